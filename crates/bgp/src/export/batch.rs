@@ -1,0 +1,125 @@
+//! Collects routes for one peer, and packs those with the same attributes together.
+
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+use sidway_wire::{Announcer, Codec, Family, Route, Update};
+
+use super::{Rewrite, Withheld};
+use crate::{AttributeSet, SpeakerConfig};
+
+/// The cache is emptied when its encodings pass this many octets.
+const CACHE_LIMIT: usize = 4 << 20;
+/// A batch is written out when it comes to about this many octets.
+const BATCH_LIMIT: usize = 64 << 10;
+const TYPICAL_ROUTE: usize = 16;
+
+/// The id of an attribute set, and what is done to it.
+pub(super) type Recipe = (u64, Rewrite);
+
+pub(super) struct Encoding {
+    serial: u64,
+    announcer: Announcer,
+}
+
+/// Attributes as they go on the wire, shared by all peers.
+#[derive(Default)]
+pub(crate) struct Encodings {
+    known: HashMap<(Recipe, Family, Codec), Rc<Encoding>>,
+    octets: usize,
+    made: u64,
+}
+
+impl Encodings {
+    pub(crate) fn clear(&mut self) {
+        self.known.clear();
+        self.octets = 0;
+    }
+}
+
+pub(super) struct Batch<'a> {
+    speaker: &'a SpeakerConfig,
+    encodings: &'a mut Encodings,
+    family: Family,
+    codec: Codec,
+    /// Neighbouring routes mostly share their attributes, and then need no lookup.
+    last: Option<(Recipe, Rc<Encoding>)>,
+    announced: Vec<(Rc<Encoding>, Route)>,
+    withdrawn: Vec<Route>,
+    octets: usize,
+}
+
+impl<'a> Batch<'a> {
+    pub(super) fn new(
+        speaker: &'a SpeakerConfig,
+        encodings: &'a mut Encodings,
+        family: Family,
+        codec: Codec,
+    ) -> Self {
+        let (announced, withdrawn) = Default::default();
+        Self { speaker, encodings, family, codec, last: None, announced, withdrawn, octets: 0 }
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.octets >= BATCH_LIMIT
+    }
+
+    pub(super) fn withdraw(&mut self, route: Route) {
+        self.octets += TYPICAL_ROUTE;
+        self.withdrawn.push(route);
+    }
+
+    pub(super) fn announce(
+        &mut self,
+        route: Route,
+        attributes: &AttributeSet,
+        rewrite: Rewrite,
+    ) -> Result<(), Withheld> {
+        let recipe = (attributes.id(), rewrite);
+        let encoding = match &self.last {
+            Some((last, encoding)) if *last == recipe => Rc::clone(encoding),
+            _ => {
+                let encoding = self.encode(recipe.clone(), attributes)?;
+                self.octets += encoding.announcer.overhead();
+                self.last = Some((recipe, Rc::clone(&encoding)));
+                encoding
+            }
+        };
+        self.octets += TYPICAL_ROUTE;
+        self.announced.push((encoding, route));
+        Ok(())
+    }
+
+    fn encode(
+        &mut self,
+        recipe: Recipe,
+        attributes: &AttributeSet,
+    ) -> Result<Rc<Encoding>, Withheld> {
+        let (cache, key) = (&mut *self.encodings, (recipe, self.family, self.codec));
+        if let Some(encoding) = cache.known.get(&key) {
+            return Ok(Rc::clone(encoding));
+        }
+        let rewritten = key.0.1.apply(self.speaker, attributes);
+        let announcer =
+            Announcer::new(self.family, &rewritten, self.codec).map_err(|_| Withheld::TooLarge)?;
+        if cache.octets > CACHE_LIMIT {
+            cache.clear();
+        }
+        cache.octets += announcer.overhead();
+        cache.made += 1;
+        let encoding = Rc::new(Encoding { serial: cache.made, announcer });
+        cache.known.insert(key, Rc::clone(&encoding));
+        Ok(encoding)
+    }
+
+    /// Appends the UPDATEs, and returns their number.
+    pub(super) fn write(mut self, out: &mut Vec<u8>) -> usize {
+        out.reserve(self.octets);
+        let mut count = Update::write_withdrawals(self.family, self.withdrawn, self.codec, out);
+        self.announced.sort_by_key(|(encoding, _)| encoding.serial);
+        for run in self.announced.chunk_by(|a, b| a.0.serial == b.0.serial) {
+            count += run[0].0.announcer.write(run.iter().map(|(_, route)| *route), out);
+        }
+        count
+    }
+}

@@ -1,0 +1,100 @@
+//! The changes that attributes undergo on their way to a peer.
+
+use std::hash::{Hash, Hasher};
+use std::net::{IpAddr, Ipv4Addr};
+use std::rc::Rc;
+
+use sidway_wire::{Asn, Attributes};
+
+use crate::rib::DEFAULT_LOCAL_PREF;
+use crate::{Filter, LocalSid, SpeakerConfig};
+
+/// Says nothing else about the peer, so that equal rewrites can share their result.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Rewrite {
+    pub(super) towards: Towards,
+    /// Our address, if we become the next hop.
+    pub(super) next_hop: Option<IpAddr>,
+    pub(super) sid: SidChange,
+    pub(super) rule: Option<RuleOf>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Towards {
+    Internal,
+    /// From the internal peer with this router id to another.
+    Reflected(Ipv4Addr),
+    External {
+        keep_med: bool,
+        customer: bool,
+        as_override: Option<Asn>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(super) enum SidChange {
+    Keep,
+    Remove,
+    Replace(Rc<LocalSid>),
+}
+
+/// One rule of a filter, which is compared by identity.
+#[derive(Debug, Clone)]
+pub(super) struct RuleOf(pub(super) Rc<Filter>, pub(super) usize);
+
+impl PartialEq for RuleOf {
+    fn eq(&self, other: &Self) -> bool {
+        Rc::ptr_eq(&self.0, &other.0) && self.1 == other.1
+    }
+}
+
+impl Eq for RuleOf {}
+
+impl Hash for RuleOf {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (Rc::as_ptr(&self.0), self.1).hash(state);
+    }
+}
+
+impl Rewrite {
+    pub(crate) fn apply(&self, speaker: &SpeakerConfig, attributes: &Attributes) -> Attributes {
+        let mut out = attributes.clone();
+        out.pass_on_unknown();
+        // A link-local next hop means nothing on another link (RFC 2545 §3).
+        out.next_hop = self.next_hop.unwrap_or(out.next_hop.address).into();
+        if self.sid != SidChange::Keep {
+            out.remove_prefix_sid();
+        }
+        if let SidChange::Replace(sid) = &self.sid {
+            out.prefix_sid = Some(sid.attribute.clone());
+        }
+        if let Towards::External { keep_med, as_override, .. } = self.towards {
+            out.med = out.med.filter(|_| keep_med);
+            as_override.inspect(|asn| out.as_path.replace(*asn, speaker.asn));
+        }
+        if let Some(RuleOf(filter, rule)) = &self.rule {
+            filter.edit(*rule, &mut out);
+        }
+        match self.towards {
+            Towards::Internal => {}
+            // RFC 4456 §8.
+            Towards::Reflected(originator) => {
+                out.originator_id.get_or_insert(originator);
+                out.cluster_list.insert(0, speaker.cluster_id());
+            }
+            Towards::External { customer, .. } => {
+                out.as_path = out.as_path.without_confederation();
+                out.as_path.prepend(speaker.asn);
+                (out.local_pref, out.originator_id, out.cluster_list) = (None, None, Vec::new());
+                out.extended_communities.retain(|community| {
+                    let providers =
+                        community.route_target().is_some() || community.is_site_of_origin();
+                    community.is_transitive() && !(customer && providers)
+                });
+                return out;
+            }
+        }
+        out.local_pref.get_or_insert(DEFAULT_LOCAL_PREF);
+        out
+    }
+}

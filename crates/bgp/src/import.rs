@@ -1,0 +1,124 @@
+//! From a peer's announcement to paths in the RIB.
+//!
+//! Whatever holds for all routes of an UPDATE is worked out once. A route that is refused is kept
+//! with the reason, so that the operator can see it.
+
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use sidway_wire::{Announcement, Attributes, Family, Label, PrefixSid};
+use smallvec::SmallVec;
+
+use crate::{Environment, Neighbor, Path, Rib, Source, SpeakerConfig, TableKey, Unusable};
+
+pub(crate) struct Import<'a> {
+    pub(crate) speaker: &'a SpeakerConfig,
+    pub(crate) neighbor: &'a Neighbor,
+    pub(crate) source: &'a Rc<Source>,
+}
+
+impl Import<'_> {
+    pub(crate) fn run(
+        &self,
+        key: TableKey,
+        announcement: Announcement,
+        rib: &mut Rib,
+        environment: &mut dyn Environment,
+    ) {
+        let family = key.family;
+        let refusal = self.refusal(family, &announcement.attributes);
+        let received = rib.intern(announcement.attributes);
+        let filter = self.neighbor.import.as_deref().filter(|_| family != Family::Rtc);
+        let cleaned = self.cleaned(family, &received);
+        // The attributes that each rule of the filter has produced so far.
+        let mut edited = SmallVec::<[_; 2]>::new();
+        for route in announcement.routes {
+            let seen = cleaned.as_ref().unwrap_or(&received);
+            let verdict = match (refusal, filter) {
+                (Some(refusal), _) => Err(refusal),
+                (None, Some(filter)) => filter.accepts(&route.nlri, seen).ok_or(Unusable::Filtered),
+                (None, None) => Ok(0),
+            };
+            let attributes = match verdict {
+                Ok(rule) if filter.is_some() || cleaned.is_some() => {
+                    let known = edited.iter().position(|(other, _)| *other == rule);
+                    let place = known.unwrap_or_else(|| {
+                        let mut attributes = seen.clone();
+                        filter.inspect(|filter| filter.edit(rule, &mut attributes));
+                        edited.push((rule, rib.intern_edited(attributes, &received)));
+                        edited.len() - 1
+                    });
+                    &edited[place].1
+                }
+                _ => &received,
+            };
+            let mut path = Path {
+                attributes: Rc::clone(attributes),
+                source: Rc::clone(self.source),
+                path_id: route.path_id,
+                label: route.label,
+                unusable: verdict.err(),
+                copied_from: None,
+            };
+            if path.unusable.is_none() && family.is_unicast() {
+                path.unusable = environment.obstacle(key, &path);
+            }
+            rib.table_mut(key).insert(route.nlri, path);
+        }
+    }
+
+    fn refusal(&self, family: Family, attributes: &Attributes) -> Option<Unusable> {
+        let (speaker, neighbor) = (self.speaker, self.neighbor);
+        let own_as = attributes.as_path.members().filter(|asn| *asn == speaker.asn).count();
+        let service = attributes.prefix_sid.as_ref().and_then(PrefixSid::l3);
+        let sid = service.map(|s| s.and_then(|s| s.rebuild(Label::default(), family.label_bits())));
+        let accepts_sids = neighbor.accepts_sids(family);
+        Some(if neighbor.needs_filters() && neighbor.import.is_none() {
+            Unusable::NoImportFilter
+        } else if neighbor.external && attributes.as_path.first() != Some(neighbor.config.asn) {
+            Unusable::WrongFirstAs
+        } else if own_as > neighbor.config.allow_own_as.into() {
+            Unusable::AsLoop
+        } else if attributes.originator_id == Some(speaker.router_id) {
+            Unusable::OriginatorLoop
+        } else if attributes.cluster_list.contains(&speaker.cluster_id()) {
+            Unusable::ClusterLoop
+        } else if family != Family::Rtc && !is_host(attributes.next_hop.address) {
+            Unusable::InvalidNextHop
+        } else if family.is_vpn() && sid.is_some() && !accepts_sids {
+            // Without its SID, the route's label would be taken for an MPLS label.
+            Unusable::SidNotAccepted
+        } else if accepts_sids && matches!(sid, Some(Err(_))) {
+            Unusable::InvalidSid
+        } else {
+            return None;
+        })
+    }
+
+    /// The attributes without what may not enter here, or `None` if they need no change.
+    fn cleaned(&self, family: Family, received: &Attributes) -> Option<Attributes> {
+        let neighbor = self.neighbor;
+        let drop_sid = received.prefix_sid.is_some() && !neighbor.accepts_sids(family);
+        if !drop_sid && !neighbor.is_customer() && neighbor.config.site_of_origin.is_none() {
+            return None;
+        }
+        let mut attributes = received.clone();
+        if drop_sid {
+            attributes.remove_prefix_sid();
+        }
+        if neighbor.is_customer() {
+            // A customer must not choose the VPNs that its routes enter (RFC 4364 §4.3.1).
+            attributes.extended_communities.retain(|community| community.route_target().is_none());
+        }
+        if let Some(site) = neighbor.config.site_of_origin {
+            attributes.extended_communities.retain(|community| !community.is_site_of_origin());
+            attributes.extended_communities.push(site);
+        }
+        Some(attributes)
+    }
+}
+
+fn is_host(address: IpAddr) -> bool {
+    let address = address.to_canonical();
+    !(address.is_unspecified() || address.is_multicast() || address == IpAddr::from([255; 4]))
+}

@@ -1,0 +1,114 @@
+//! The routing information base.
+//!
+//! A [`Table`] holds one family of one [`Instance`]: every path that was received, usable or not,
+//! with the best one first. Whoever depends on a table, be it a peer or the VRF import, does not
+//! get a queue of changes but a cursor into the table's journal. A slow reader therefore costs no
+//! memory, and sees only the latest state of each destination.
+
+mod decision;
+mod intern;
+mod journal;
+mod path;
+mod table;
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use sidway_wire::{Attributes, Family};
+
+pub(crate) use decision::DEFAULT_LOCAL_PREF;
+pub use decision::{Standing, Step};
+pub use intern::AttributeSet;
+pub(crate) use path::PathKey;
+pub use path::{LocalSid, Path, Source, SourceKind, Unusable};
+pub use table::{Destination, Feed, Reader, Slot, Table};
+
+/// A set of tables that is apart from the others. What it stands for is the caller's business.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Instance(pub u32);
+
+impl Instance {
+    pub const GLOBAL: Self = Self(0);
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableKey {
+    pub instance: Instance,
+    pub family: Family,
+}
+
+impl TableKey {
+    pub fn global(family: Family) -> Self {
+        Self { instance: Instance::GLOBAL, family }
+    }
+}
+
+#[derive(Default)]
+pub struct Rib {
+    tables: BTreeMap<TableKey, Table>,
+    interner: intern::Interner,
+    /// Some table may still hold the paths of a session that has ended.
+    sweeping: bool,
+}
+
+impl Rib {
+    pub fn table(&self, key: TableKey) -> Option<&Table> {
+        self.tables.get(&key)
+    }
+
+    /// Creates the table on first use.
+    pub fn table_mut(&mut self, key: TableKey) -> &mut Table {
+        self.tables.entry(key).or_default()
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = (TableKey, &Table)> {
+        self.tables.iter().map(|(key, table)| (*key, table))
+    }
+
+    /// Drops an instance's tables. No session may still be using them.
+    pub fn remove_instance(&mut self, instance: Instance) {
+        self.tables.retain(|key, _| key.instance != instance);
+    }
+
+    pub fn intern(&mut self, attributes: Attributes) -> Rc<AttributeSet> {
+        self.interner.intern(attributes, None)
+    }
+
+    /// Interns attributes that an import step made out of `received`.
+    pub fn intern_edited(
+        &mut self,
+        attributes: Attributes,
+        received: &Rc<AttributeSet>,
+    ) -> Rc<AttributeSet> {
+        if attributes == ***received {
+            return Rc::clone(received);
+        }
+        self.interner.intern(attributes, Some(Rc::clone(received)))
+    }
+
+    /// The number of distinct attribute sets that are kept.
+    pub fn attribute_sets(&self) -> usize {
+        self.interner.len()
+    }
+
+    /// Marks a source's paths in one table for removal by [`Rib::sweep`].
+    pub(crate) fn retire(&mut self, source: &Source, key: TableKey) {
+        if source.retire(key.family) {
+            self.table_mut(key).start_sweep();
+            self.sweeping = true;
+        }
+    }
+
+    /// Looks at up to `budget` destinations for retired paths. Returns whether there may be more.
+    pub(crate) fn sweep(&mut self, mut budget: usize) -> bool {
+        if self.sweeping {
+            self.sweeping = self.tables.iter_mut().any(|(key, t)| t.sweep(key.family, &mut budget));
+        }
+        self.sweeping
+    }
+
+    /// Frees some of the attribute sets that no path uses any more.
+    pub(crate) fn collect_garbage(&mut self, budget: usize) {
+        self.interner.collect(budget);
+    }
+}

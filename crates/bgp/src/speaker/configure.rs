@@ -1,0 +1,97 @@
+//! Moves the speaker to a new configuration, and disturbs only the sessions that must notice.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use sidway_wire::{ErrorKind, Family, FamilySet};
+
+use super::cease;
+use crate::{Neighbor, PeerId, Remote, Speaker, SpeakerConfig};
+
+impl Speaker {
+    pub fn configure(&mut self, config: SpeakerConfig, neighbors: Vec<Neighbor>, now: Instant) {
+        let identity = |c: &SpeakerConfig| {
+            (c.asn, c.router_id, c.cluster_id(), c.graceful_restart, c.restart_time)
+        };
+        let same_identity = identity(&config) == identity(&self.config);
+        self.config = config;
+        self.neighbors = neighbors.into_iter().map(Rc::new).collect();
+        self.encodings.clear();
+
+        let peers = self.peers.iter().map(|(id, p)| (*id, p.fsm.neighbor.instance, p.fsm.address));
+        for (id, instance, address) in peers.collect::<Vec<_>>() {
+            match self.neighbor_for(instance, address) {
+                Some(neighbor) => self.reconfigure(id, neighbor, same_identity, now),
+                None => {
+                    let error = cease(ErrorKind::PEER_DECONFIGURED, "", "the neighbor was removed");
+                    self.with_peer(id, now, |peer, cx, _| peer.fsm.stop(cx, Some(&error)));
+                    self.remove_peer(id);
+                }
+            }
+        }
+        for neighbor in self.neighbors.clone() {
+            if let Remote::Address(address) = neighbor.config.address
+                && !self.by_address.contains_key(&(neighbor.instance, address))
+            {
+                self.add_peer(address, neighbor, now);
+            }
+        }
+        self.check_deferral(now);
+    }
+
+    /// Whether some neighbor may get VPN routes of others with a SID of ours.
+    pub fn takes_over_vpn_routes(&self) -> bool {
+        self.neighbors.iter().any(|neighbor| {
+            let mut families = neighbor.config.families().iter();
+            neighbor.next_hop_self() && families.any(|f| f.is_vpn() && neighbor.sends_sids(f))
+        })
+    }
+
+    fn reconfigure(&mut self, id: PeerId, new: Rc<Neighbor>, same_identity: bool, now: Instant) {
+        let all_targets = wants_all_targets(&self.neighbors, &new);
+        self.with_peer(id, now, |peer, cx, rib| {
+            let old = std::mem::replace(&mut peer.fsm.neighbor, Rc::clone(&new));
+            let same_targets =
+                std::mem::replace(&mut peer.wants_all_targets, all_targets) == all_targets;
+            let goes_on = same_identity
+                && old.same_session(&new)
+                && (old.same_import(&new) || peer.request_routes());
+            if !goes_on {
+                let error = match new.config.shutdown {
+                    true => cease(
+                        ErrorKind::ADMINISTRATIVE_SHUTDOWN,
+                        &new.config.shutdown_message,
+                        "the neighbor is shut down",
+                    ),
+                    false => {
+                        cease(ErrorKind::CONFIGURATION_CHANGE, "", "the configuration changed")
+                    }
+                };
+                peer.fsm.stop(cx, Some(&error));
+                peer.fsm.start(now + Duration::from_secs(1));
+                return peer.drop_stale(rib);
+            }
+            if (old.config.passive, old.config.address) != (new.config.passive, new.config.address)
+            {
+                peer.fsm.start(now);
+            }
+            if !old.same_export(&new) {
+                peer.resend(FamilySet::all(), rib);
+            } else if !same_targets {
+                peer.resend([Family::Rtc].into_iter().collect(), rib);
+            }
+            peer.enforce_limit(cx);
+        });
+    }
+}
+
+/// Whether VPN routes from `from` may go on to a neighbor that does not say which ones it wants.
+pub(super) fn wants_all_targets(neighbors: &[Rc<Neighbor>], from: &Neighbor) -> bool {
+    let relays = |n: &Neighbor| n.external || n.config.route_reflector_client;
+    from.config.families().contains(Family::Rtc)
+        && neighbors.iter().any(|to| {
+            let families = to.config.families();
+            let takes_all = !families.contains(Family::Rtc) && families.iter().any(Family::is_vpn);
+            takes_all && (relays(from) || relays(to))
+        })
+}

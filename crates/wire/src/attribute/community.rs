@@ -1,0 +1,158 @@
+//! Communities: standard (RFC 1997), extended (RFC 4360) and large (RFC 8092).
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::rd::Administered;
+use crate::{Hex, ParseError};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Community(pub u32);
+
+impl Community {
+    pub const NO_EXPORT: Self = Self(0xffff_ff01);
+    pub const NO_ADVERTISE: Self = Self(0xffff_ff02);
+    pub const NO_EXPORT_SUBCONFED: Self = Self(0xffff_ff03);
+
+    const NAMES: [(Self, &str); 3] = [
+        (Self::NO_EXPORT, "no-export"),
+        (Self::NO_ADVERTISE, "no-advertise"),
+        (Self::NO_EXPORT_SUBCONFED, "no-export-subconfed"),
+    ];
+}
+
+impl fmt::Display for Community {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match Self::NAMES.iter().find(|(community, _)| community == self) {
+            Some((_, name)) => f.write_str(name),
+            None => write!(f, "{}:{}", self.0 >> 16, self.0 & 0xffff),
+        }
+    }
+}
+
+impl FromStr for Community {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let named = Self::NAMES.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
+        let half = |half: &str| half.parse::<u16>().ok().map(u32::from);
+        let numbered = || {
+            let (high, low) = text.split_once(':')?;
+            Some(Self(half(high)? << 16 | half(low)?))
+        };
+        named
+            .map(|(community, _)| *community)
+            .or_else(numbered)
+            .ok_or_else(|| ParseError::new(text, "a community"))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LargeCommunity(pub [u32; 3]);
+
+impl fmt::Display for LargeCommunity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [global, first, second] = self.0;
+        write!(f, "{global}:{first}:{second}")
+    }
+}
+
+impl FromStr for LargeCommunity {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let parts: Option<Vec<u32>> = text.split(':').map(|part| part.parse().ok()).collect();
+        let parts = parts.and_then(|parts| parts.try_into().ok());
+        parts.map(Self).ok_or_else(|| ParseError::new(text, "a large community"))
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ExtendedCommunity(pub [u8; 8]);
+
+const TARGET: u8 = 2;
+const ORIGIN: u8 = 3;
+
+impl ExtendedCommunity {
+    /// A colour with both Color-Only bits clear (RFC 9012 §4.3).
+    pub fn from_color(color: u32) -> Self {
+        let [a, b, c, d] = color.to_be_bytes();
+        Self([0x03, 0x0b, 0, 0, a, b, c, d])
+    }
+
+    /// A site of origin (RFC 4364 §7), written as a route target is.
+    pub fn parse_site_of_origin(text: &str) -> Result<Self, ParseError> {
+        Self::parse(text, ORIGIN, ["origin:", "soo:"])
+            .ok_or_else(|| ParseError::new(text, "a site of origin"))
+    }
+
+    pub fn route_target(self) -> Option<RouteTarget> {
+        matches!(self.0, [0..=2, TARGET, ..]).then_some(RouteTarget(self))
+    }
+
+    pub fn is_site_of_origin(self) -> bool {
+        matches!(self.0, [0..=2, ORIGIN, ..])
+    }
+
+    pub fn color(self) -> Option<u32> {
+        match self.0 {
+            [0x03, 0x0b, _, _, color @ ..] => Some(u32::from_be_bytes(color)),
+            _ => None,
+        }
+    }
+
+    /// Whether it may leave the AS (RFC 4360 §2).
+    pub fn is_transitive(self) -> bool {
+        self.0[0] & 0x40 == 0
+    }
+
+    fn parse(text: &str, subtype: u8, prefixes: [&str; 2]) -> Option<Self> {
+        let text = text.to_ascii_lowercase();
+        let bare = prefixes.iter().find_map(|prefix| text.strip_prefix(prefix)).unwrap_or(&text);
+        let Administered { layout, value: [a, b, c, d, e, f] } = Administered::parse(bare)?;
+        Some(Self([layout, subtype, a, b, c, d, e, f]))
+    }
+}
+
+impl fmt::Display for ExtendedCommunity {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [layout, _, value @ ..] = self.0;
+        if let Some(target) = self.route_target() {
+            write!(f, "target:{target}")
+        } else if self.is_site_of_origin() {
+            write!(f, "origin:{}", Administered { layout, value })
+        } else if let Some(color) = self.color() {
+            write!(f, "color:{color}")
+        } else {
+            write!(f, "0x{}", Hex(&self.0))
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RouteTarget(ExtendedCommunity);
+
+impl From<RouteTarget> for ExtendedCommunity {
+    fn from(target: RouteTarget) -> Self {
+        target.0
+    }
+}
+
+impl fmt::Display for RouteTarget {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [layout, _, value @ ..] = self.0.0;
+        Administered { layout, value }.fmt(f)
+    }
+}
+
+impl FromStr for RouteTarget {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        ExtendedCommunity::parse(text, TARGET, ["target:", "rt:"])
+            .map(Self)
+            .ok_or_else(|| ParseError::new(text, "a route target"))
+    }
+}
+
+crate::deserialize_from_text!(Community, LargeCommunity, RouteTarget);

@@ -1,0 +1,95 @@
+//! Path attributes.
+
+mod as_path;
+mod community;
+mod decode;
+mod encode;
+mod kind;
+mod prefix_sid;
+
+use std::fmt;
+use std::net::Ipv4Addr;
+
+pub use as_path::{AsPath, Segment, SegmentKind};
+pub use community::{Community, ExtendedCommunity, LargeCommunity, RouteTarget};
+pub(crate) use decode::{Decoded, decode};
+pub(crate) use kind::{EXTENDED_LENGTH, Kind};
+pub use prefix_sid::PrefixSid;
+
+use crate::{Asn, NextHop};
+
+/// Everything that an UPDATE says about its routes, apart from their NLRI.
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Attributes {
+    pub next_hop: NextHop,
+    pub origin: Origin,
+    pub as_path: AsPath,
+    pub med: Option<u32>,
+    pub local_pref: Option<u32>,
+    pub atomic_aggregate: bool,
+    pub aggregator: Option<Aggregator>,
+    pub communities: Vec<Community>,
+    pub extended_communities: Vec<ExtendedCommunity>,
+    pub large_communities: Vec<LargeCommunity>,
+    pub originator_id: Option<Ipv4Addr>,
+    pub cluster_list: Vec<Ipv4Addr>,
+    pub prefix_sid: Option<PrefixSid>,
+    pub unknown: Vec<UnknownAttribute>,
+    /// A bit for each type code above that arrived marked as partial, and must stay so
+    /// (RFC 4271 §5).
+    pub partial: u64,
+}
+
+impl Attributes {
+    pub fn route_targets(&self) -> impl Iterator<Item = RouteTarget> + '_ {
+        self.extended_communities.iter().filter_map(|community| community.route_target())
+    }
+
+    /// Readies the unknown attributes for another speaker (RFC 4271 §5): the transitive ones are
+    /// marked as partial, and the others go.
+    pub fn pass_on_unknown(&mut self) {
+        self.unknown.retain_mut(|attribute| {
+            attribute.flags |= kind::PARTIAL;
+            attribute.flags & kind::TRANSITIVE != 0
+        });
+    }
+
+    /// Removes the Prefix-SID attribute together with its partial mark.
+    pub fn remove_prefix_sid(&mut self) {
+        self.prefix_sid = None;
+        self.partial &= !(1 << Kind::PrefixSid as u8);
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Origin {
+    #[default]
+    Igp,
+    Egp,
+    Incomplete,
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Igp => "igp",
+            Self::Egp => "egp",
+            Self::Incomplete => "incomplete",
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Aggregator {
+    pub asn: Asn,
+    pub address: Ipv4Addr,
+}
+
+/// An optional attribute that we carry without reading it.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UnknownAttribute {
+    pub code: u8,
+    /// The optional, transitive and partial bits.
+    pub flags: u8,
+    pub value: Box<[u8]>,
+}

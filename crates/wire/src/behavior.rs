@@ -1,0 +1,48 @@
+//! SRv6 endpoint behaviour code points (RFC 8986 §10.2, RFC 9800 §12).
+
+use std::fmt;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Behavior(pub u16);
+
+/// The service behaviours, in the order in which each flavour's block of code points has them.
+const SERVICES: [&str; 9] = ["DX6", "DX4", "DT6", "DT4", "DT46", "DX2", "DX2V", "DT2U", "DT2M"];
+
+impl Behavior {
+    pub const END_DX6: Self = Self(16);
+    pub const END_DX4: Self = Self(17);
+    pub const END_DT6: Self = Self(18);
+    pub const END_DT4: Self = Self(19);
+    pub const END_DT46: Self = Self(20);
+    const END_DT2M: Self = Self(24);
+    const OPAQUE: Self = Self(0xffff);
+
+    /// The uSID (NEXT-CSID) form of a service behaviour. Any other behaviour stays as it is.
+    pub fn micro(self) -> Self {
+        match self.0 {
+            16..=24 => Self(self.0 + 44),
+            _ => self,
+        }
+    }
+
+    /// Whether we know the behaviour, and know that its SID may have an argument.
+    pub(crate) fn takes_argument(self) -> bool {
+        self == Self::END_DT2M || matches!(self.0, 43..=50 | 52..=68 | 85..=97 | 101..=141)
+    }
+}
+
+impl fmt::Display for Behavior {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let service = |first: u16| SERVICES[usize::from(self.0 - first)];
+        match self.0 {
+            1 => f.write_str("End"),
+            5 => f.write_str("End.X"),
+            9 => f.write_str("End.T"),
+            16..=24 => write!(f, "End.{}", service(16)),
+            60..=68 => write!(f, "u{}", service(60)),
+            116..=124 => write!(f, "End.{} with REPLACE-CSID", service(116)),
+            _ if *self == Self::OPAQUE => f.write_str("opaque"),
+            code => write!(f, "behavior {code}"),
+        }
+    }
+}

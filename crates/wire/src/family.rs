@@ -1,0 +1,188 @@
+//! Address families (RFC 4760).
+
+use std::fmt;
+use std::str::FromStr;
+
+use bytes::BufMut;
+use ipnet::IpNet;
+use nom::Parser;
+use nom::number::complete::{be_u8, be_u16};
+
+use crate::ParseError;
+use crate::parse::Parsed;
+
+/// A family as numbered on the wire, whether or not we can read its routes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct AfiSafi {
+    pub afi: u16,
+    pub safi: u8,
+}
+
+/// A family whose routes we read and write.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Family {
+    Ipv4,
+    Ipv6,
+    Vpnv4,
+    Vpnv6,
+    /// Route-target membership (RFC 4684).
+    Rtc,
+}
+
+impl AfiSafi {
+    pub fn family(self) -> Option<Family> {
+        Family::ALL.into_iter().find(|family| family.code() == self)
+    }
+
+    pub fn name(self) -> Option<&'static str> {
+        Some(match (self.afi, self.safi) {
+            (1, 1) => "ipv4",
+            (2, 1) => "ipv6",
+            (1, 128) => "vpnv4",
+            (2, 128) => "vpnv6",
+            (1, 132) => "rtc",
+            (25, 70) => "evpn",
+            (1, 73) => "sr-policy-ipv4",
+            (2, 73) => "sr-policy-ipv6",
+            _ => return None,
+        })
+    }
+
+    pub(crate) fn parse(input: &[u8]) -> Parsed<'_, Self> {
+        (be_u16, be_u8).map(|(afi, safi)| Self { afi, safi }).parse(input)
+    }
+
+    pub(crate) fn encode(self, out: &mut Vec<u8>) {
+        out.put_u16(self.afi);
+        out.put_u8(self.safi);
+    }
+}
+
+impl fmt::Display for AfiSafi {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.name() {
+            Some(name) => f.write_str(name),
+            None => write!(f, "AFI {} SAFI {}", self.afi, self.safi),
+        }
+    }
+}
+
+impl Family {
+    pub const ALL: [Self; 5] = [Self::Ipv4, Self::Ipv6, Self::Vpnv4, Self::Vpnv6, Self::Rtc];
+
+    pub fn code(self) -> AfiSafi {
+        let (afi, safi) = match self {
+            Self::Ipv4 => (1, 1),
+            Self::Ipv6 => (2, 1),
+            Self::Vpnv4 => (1, 128),
+            Self::Vpnv6 => (2, 128),
+            Self::Rtc => (1, 132),
+        };
+        AfiSafi { afi, safi }
+    }
+
+    pub fn unicast(prefix: IpNet) -> Self {
+        if prefix.addr().is_ipv4() { Self::Ipv4 } else { Self::Ipv6 }
+    }
+
+    pub fn vpn(prefix: IpNet) -> Self {
+        if prefix.addr().is_ipv4() { Self::Vpnv4 } else { Self::Vpnv6 }
+    }
+
+    pub fn is_unicast(self) -> bool {
+        matches!(self, Self::Ipv4 | Self::Ipv6)
+    }
+
+    pub fn is_vpn(self) -> bool {
+        matches!(self, Self::Vpnv4 | Self::Vpnv6)
+    }
+
+    /// Whether the routes lead to IPv4 prefixes.
+    pub fn carries_ipv4(self) -> bool {
+        matches!(self, Self::Ipv4 | Self::Vpnv4)
+    }
+
+    /// How many bits of a SID the label field can take (RFC 9252 §3.2.1).
+    pub fn label_bits(self) -> u8 {
+        if self.is_vpn() { 20 } else { 0 }
+    }
+}
+
+impl fmt::Display for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.code().fmt(f)
+    }
+}
+
+impl FromStr for Family {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let named =
+            |family: &Self| family.code().name().is_some_and(|n| n.eq_ignore_ascii_case(text));
+        Self::ALL.into_iter().find(named).ok_or_else(|| ParseError::new(text, "a supported family"))
+    }
+}
+
+crate::deserialize_from_text!(Family);
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, serde::Deserialize)]
+#[serde(from = "Vec<Family>")]
+pub struct FamilySet(u16);
+
+impl FamilySet {
+    pub fn all() -> Self {
+        Family::ALL.into_iter().collect()
+    }
+
+    pub fn contains(self, family: Family) -> bool {
+        self.0 & 1 << family as u16 != 0
+    }
+
+    pub fn insert(&mut self, family: Family) {
+        self.0 |= 1 << family as u16;
+    }
+
+    /// Returns whether the family was there.
+    pub fn remove(&mut self, family: Family) -> bool {
+        let present = self.contains(family);
+        self.0 &= !(1 << family as u16);
+        present
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Family> {
+        Family::ALL.into_iter().filter(move |family| self.contains(*family))
+    }
+}
+
+impl std::ops::BitAnd for FamilySet {
+    type Output = Self;
+
+    fn bitand(self, other: Self) -> Self {
+        Self(self.0 & other.0)
+    }
+}
+
+impl FromIterator<Family> for FamilySet {
+    fn from_iter<I: IntoIterator<Item = Family>>(families: I) -> Self {
+        let mut set = Self::default();
+        families.into_iter().for_each(|family| set.insert(family));
+        set
+    }
+}
+
+impl From<Vec<Family>> for FamilySet {
+    fn from(families: Vec<Family>) -> Self {
+        families.into_iter().collect()
+    }
+}
+
+impl fmt::Display for FamilySet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.iter().map(|family| family.to_string()).collect::<Vec<_>>().join(", "))
+    }
+}

@@ -1,0 +1,39 @@
+//! BGP messages and SRv6 service SIDs, to and from bytes.
+//!
+//! The crate holds no state and does no I/O. What a session negotiated is passed in as a
+//! [`Codec`]. A fault that RFC 7606 lets a session survive is part of the decoded [`Update`];
+//! every other fault is an [`Error`] that carries the NOTIFICATION to send.
+
+mod asn;
+mod attribute;
+mod behavior;
+mod capability;
+mod family;
+mod message;
+mod next_hop;
+mod nlri;
+mod notification;
+mod open;
+mod parse;
+mod rd;
+mod sid;
+mod text;
+mod update;
+
+pub use asn::Asn;
+pub use attribute::{
+    Aggregator, AsPath, Attributes, Community, ExtendedCommunity, LargeCommunity, Origin,
+    PrefixSid, RouteTarget, Segment, SegmentKind, UnknownAttribute,
+};
+pub use behavior::Behavior;
+pub use capability::{AddPath, Capability, GracefulRestart};
+pub use family::{AfiSafi, Family, FamilySet};
+pub use message::{Codec, Error, Message, RouteRefresh};
+pub use next_hop::NextHop;
+pub use nlri::{Label, Nlri, Route, TargetMembership};
+pub use notification::{ErrorKind, Notification};
+pub use open::Open;
+pub use rd::RouteDistinguisher;
+pub use sid::{InvalidSid, ServiceSid, SidStructure};
+pub use text::{Hex, ParseError};
+pub use update::{Announcement, Announcer, Fault, Remedy, TooLarge, Update};

@@ -1,0 +1,240 @@
+//! What a route leads to: the NLRI of each family.
+
+use std::fmt;
+
+use bytes::BufMut;
+use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use nom::Parser;
+use nom::bytes::complete::take;
+use nom::combinator::cond;
+use nom::multi::many0;
+use nom::number::complete::{be_u8, be_u32};
+
+use crate::parse::{INVALID, Parsed, octets, whole};
+use crate::{Asn, ExtendedCommunity, Family, Hex, RouteDistinguisher, RouteTarget};
+
+/// The key of a route. Bits beyond a prefix's length are zero.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Nlri {
+    Unicast(IpNet),
+    Vpn(RouteDistinguisher, IpNet),
+    Rtc(TargetMembership),
+}
+
+/// The three octets of a label field, as they stand on the wire (RFC 8277 §2.2).
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Label(pub [u8; 3]);
+
+/// One entry of an NLRI field.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Route {
+    pub nlri: Nlri,
+    /// Zero in families that have none.
+    pub label: Label,
+    /// Zero without ADD-PATH (RFC 7911).
+    pub path_id: u32,
+}
+
+/// A wish for the VPN routes whose targets start with some bits (RFC 4684 §4).
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TargetMembership {
+    length: u8,
+    /// The origin AS, then the target.
+    bits: [u8; 12],
+}
+
+/// Path identifier, length, label, route distinguisher and an IPv6 address.
+pub(crate) const LONGEST_ROUTE: usize = 4 + 1 + 3 + 8 + 16;
+
+/// The bits of label and route distinguisher that a VPN route's length includes.
+const VPN_OVERHEAD: u8 = 24 + 64;
+
+impl Nlri {
+    pub fn family(&self) -> Family {
+        match *self {
+            Self::Unicast(prefix) => Family::unicast(prefix),
+            Self::Vpn(_, prefix) => Family::vpn(prefix),
+            Self::Rtc(_) => Family::Rtc,
+        }
+    }
+
+    pub fn prefix(&self) -> Option<IpNet> {
+        match *self {
+            Self::Unicast(prefix) | Self::Vpn(_, prefix) => Some(prefix),
+            Self::Rtc(_) => None,
+        }
+    }
+
+    pub fn rd(&self) -> Option<RouteDistinguisher> {
+        match *self {
+            Self::Vpn(rd, _) => Some(rd),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Nlri {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unicast(prefix) => prefix.fmt(f),
+            Self::Vpn(rd, prefix) => write!(f, "{rd} {prefix}"),
+            Self::Rtc(membership) => membership.fmt(f),
+        }
+    }
+}
+
+impl Label {
+    /// Label 3, bottom of stack: what a route carries when nothing is transposed (RFC 9252 §5.1).
+    pub const IMPLICIT_NULL: Self = Self([0, 0, 0x31]);
+    /// What a withdrawal carries (RFC 8277 §2.4).
+    pub(crate) const WITHDRAWN: Self = Self([0x80, 0, 0]);
+
+    pub(crate) fn from_bits(bits: u32) -> Self {
+        let [_, field @ ..] = bits.to_be_bytes();
+        Self(field)
+    }
+
+    pub(crate) fn bits(self) -> u32 {
+        let [a, b, c] = self.0;
+        u32::from_be_bytes([0, a, b, c])
+    }
+
+    /// The 20-bit MPLS label.
+    pub fn value(self) -> u32 {
+        self.bits() >> 4
+    }
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Hex(&self.0).fmt(f)
+    }
+}
+
+impl TargetMembership {
+    /// The wish for every route.
+    pub const DEFAULT: Self = Self { length: 0, bits: [0; 12] };
+
+    pub fn new(origin: Asn, target: RouteTarget) -> Self {
+        let mut bits = [0; 12];
+        bits[..4].copy_from_slice(&origin.0.to_be_bytes());
+        bits[4..].copy_from_slice(&ExtendedCommunity::from(target).0);
+        Self { length: 96, bits }
+    }
+
+    /// The prefix length, which counts the 32 bits of the origin AS.
+    pub fn length(self) -> u8 {
+        self.length
+    }
+
+    pub fn origin(self) -> Asn {
+        let [a, b, c, d, ..] = self.bits;
+        Asn(u32::from_be_bytes([a, b, c, d]))
+    }
+
+    /// The target, with zeros beyond the prefix length.
+    pub fn target(self) -> ExtendedCommunity {
+        let [_, _, _, _, target @ ..] = self.bits;
+        ExtendedCommunity(target)
+    }
+}
+
+impl fmt::Display for TargetMembership {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.length {
+            0 => f.write_str("default"),
+            length => write!(f, "{} {}/{length}", self.origin(), self.target()),
+        }
+    }
+}
+
+impl From<Nlri> for Route {
+    fn from(nlri: Nlri) -> Self {
+        Self { nlri, label: Label::default(), path_id: 0 }
+    }
+}
+
+impl Route {
+    /// Reads a whole NLRI field; `None` if it is incorrect in the sense of RFC 7606 §5.3.
+    pub(crate) fn parse_field(field: &[u8], family: Family, add_path: bool) -> Option<Vec<Self>> {
+        whole(field, many0(|input| Self::parse(input, family, add_path)))
+    }
+
+    fn parse(input: &[u8], family: Family, add_path: bool) -> Parsed<'_, Self> {
+        let (input, (path_id, length)) = (cond(add_path, be_u32), be_u8).parse(input)?;
+        let mut label = Label::default();
+        let (input, nlri) = match family {
+            Family::Ipv4 | Family::Ipv6 => {
+                let (input, prefix) = ip_prefix(input, family, length)?;
+                (input, Nlri::Unicast(prefix))
+            }
+            // Without the Multiple Labels capability there is exactly one label, whatever its
+            // bottom-of-stack bit says (RFC 8277 §2.2).
+            Family::Vpnv4 | Family::Vpnv6 => {
+                let length = length.checked_sub(VPN_OVERHEAD).ok_or(INVALID)?;
+                let (input, (field, rd)) = (octets, octets).parse(input)?;
+                let (input, prefix) = ip_prefix(input, family, length)?;
+                label = Label(field);
+                (input, Nlri::Vpn(RouteDistinguisher(rd), prefix))
+            }
+            Family::Rtc if (1..32).contains(&length) => return Err(INVALID),
+            Family::Rtc => {
+                let (input, bits) = leading_bits(input, length)?;
+                (input, Nlri::Rtc(TargetMembership { length, bits }))
+            }
+        };
+        Ok((input, Self { nlri, label, path_id: path_id.unwrap_or(0) }))
+    }
+
+    pub(crate) fn encode(&self, add_path: bool, out: &mut Vec<u8>) {
+        if add_path {
+            out.put_u32(self.path_id);
+        }
+        match self.nlri {
+            Nlri::Unicast(prefix) => {
+                out.push(prefix.prefix_len());
+                put_prefix(prefix, out);
+            }
+            Nlri::Vpn(rd, prefix) => {
+                out.push(VPN_OVERHEAD + prefix.prefix_len());
+                out.extend_from_slice(&self.label.0);
+                out.extend_from_slice(&rd.0);
+                put_prefix(prefix, out);
+            }
+            Nlri::Rtc(TargetMembership { length, bits }) => {
+                out.push(length);
+                out.extend_from_slice(&bits[..length.div_ceil(8).into()]);
+            }
+        }
+    }
+}
+
+/// Reads `length` bits into `N` octets. The trailing bits are irrelevant (RFC 4271 §4.3), so they
+/// are cleared.
+fn leading_bits<const N: usize>(input: &[u8], length: u8) -> Parsed<'_, [u8; N]> {
+    let (input, taken) = take(length.div_ceil(8))(input)?;
+    let mut bits = [0; N];
+    bits.get_mut(..taken.len()).ok_or(INVALID)?.copy_from_slice(taken);
+    if !length.is_multiple_of(8) {
+        bits[taken.len() - 1] &= 0xff << (8 - length % 8);
+    }
+    Ok((input, bits))
+}
+
+fn ip_prefix(input: &[u8], family: Family, length: u8) -> Parsed<'_, IpNet> {
+    if family.carries_ipv4() {
+        let (input, bits) = leading_bits::<4>(input, length)?;
+        Ok((input, Ipv4Net::new(bits.into(), length).map_err(|_| INVALID)?.into()))
+    } else {
+        let (input, bits) = leading_bits::<16>(input, length)?;
+        Ok((input, Ipv6Net::new(bits.into(), length).map_err(|_| INVALID)?.into()))
+    }
+}
+
+fn put_prefix(prefix: IpNet, out: &mut Vec<u8>) {
+    let length = usize::from(prefix.prefix_len().div_ceil(8));
+    match prefix {
+        IpNet::V4(prefix) => out.extend_from_slice(&prefix.addr().octets()[..length]),
+        IpNet::V6(prefix) => out.extend_from_slice(&prefix.addr().octets()[..length]),
+    }
+}
