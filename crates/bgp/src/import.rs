@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use sidway_wire::{Announcement, Attributes, Family, Label, PrefixSid};
+use sidway_wire::{Announcement, Attributes, Family, Label, Nlri, PrefixSid};
 use smallvec::SmallVec;
 
 use crate::{Environment, Neighbor, Path, Rib, Source, SpeakerConfig, TableKey, Unusable};
@@ -60,8 +60,8 @@ impl Import<'_> {
                 unusable: verdict.err(),
                 copied_from: None,
             };
-            if path.unusable.is_none() && family.is_unicast() {
-                path.unusable = environment.obstacle(key, &path);
+            if let (None, Nlri::Unicast(prefix)) = (path.unusable, route.nlri) {
+                path.unusable = environment.obstacle(key.instance, prefix, &path);
             }
             rib.table_mut(key).insert(route.nlri, path);
         }

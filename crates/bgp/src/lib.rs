@@ -16,6 +16,8 @@ mod speaker;
 
 use std::net::IpAddr;
 
+use ipnet::IpNet;
+
 pub use config::{
     AddPathMode, FamilyChoice, MalformedService, Neighbor, NeighborConfig, Password, Remote,
     SpeakerConfig,
@@ -33,8 +35,8 @@ pub use speaker::{FamilyStatus, PeerStatus, Refusal, Restart, Speaker};
 
 /// What BGP needs to know about the router around it.
 pub trait Environment {
-    /// Why traffic could not follow a unicast path of this table, if it could not.
-    fn obstacle(&mut self, table: TableKey, path: &Path) -> Option<Unusable>;
+    /// Why traffic could not follow a unicast path to `prefix`, if it could not.
+    fn obstacle(&mut self, instance: Instance, prefix: IpNet, path: &Path) -> Option<Unusable>;
 
     /// An address of ours, in the other IP version, that is as close as possible to `local`.
     fn sibling_address(&self, instance: Instance, local: IpAddr) -> Option<IpAddr>;

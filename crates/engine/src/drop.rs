@@ -1,0 +1,58 @@
+//! Why a packet goes no further.
+
+use std::fmt;
+
+macro_rules! reasons {
+    ($($reason:ident, $name:literal, $meaning:literal;)+) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub enum DropReason {
+            $(#[doc = $meaning] $reason,)+
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$reason,)+];
+
+            /// The name of its counter.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$reason => $name,)+
+                }
+            }
+        }
+
+        impl fmt::Display for DropReason {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str(match self {
+                    $(Self::$reason => $meaning,)+
+                })
+            }
+        }
+    };
+}
+
+reasons! {
+    Malformed, "malformed", "a header is cut short or inconsistent";
+    BadChecksum, "bad-checksum", "a checksum is wrong";
+    NotIp, "not-ip", "the frame is neither IP nor ARP";
+    OtherMac, "other-mac", "the frame is for another station";
+    Multicast, "multicast", "multicast and broadcast are not routed";
+    Martian, "martian", "an address may not leave its host or link";
+    NoRoute, "no-route", "there is no route";
+    DiscardRoute, "discard-route", "the route discards it";
+    LookupLoop, "lookup-loop", "leaked routes lead in a circle";
+    HopLimit, "hop-limit", "the TTL or hop limit ran out";
+    TooBig, "too-big", "it is larger than the path's MTU";
+    SidUnreachable, "sid-unreachable", "there is no route to the SID";
+    NoSourceAddress, "no-source-address", "there is no source address for the outer header";
+    SegmentsLeft, "segments-left", "the SID must be the last segment";
+    UpperLayer, "upper-layer", "the SID does not take this payload";
+    Fragment, "fragment", "fragments for the router itself are not reassembled";
+    Congested, "congested", "congestion was marked on a packet without ECN";
+    NoListener, "no-listener", "nothing in the router listens for it";
+    InterfaceDown, "interface-down", "the interface is down or missing";
+    NeighborUnresolved, "neighbor-unresolved", "the next hop does not answer";
+    NeighborQueueFull, "neighbor-queue-full", "too much is waiting for next hops to answer";
+    Offload, "offload", "its checksum or segmentation offload cannot be done here";
+    ReceiveOverflow, "receive-overflow", "it arrived faster than the engine could read";
+    SendFailed, "send-failed", "the host would not send it";
+}

@@ -1,0 +1,46 @@
+//! The hash that keeps a flow on one path (RFC 6437, RFC 6438, RFC 8986 §7).
+
+use std::net::IpAddr;
+
+use crate::header::protocol::{SCTP, TCP, UDP};
+use crate::header::{Ip, field};
+
+#[derive(Clone, Copy)]
+pub(crate) struct Flow(u64);
+
+fn mix(a: u64, b: u64) -> u64 {
+    let product = u128::from(a ^ 0x9e37_79b9_7f4a_7c15) * u128::from(b ^ 0xd6e8_feb8_6659_fd93);
+    product as u64 ^ (product >> 64) as u64
+}
+
+impl Flow {
+    /// Hashes addresses, protocol, flow label and ports. Fragments have no ports to go by.
+    pub(crate) fn of(packet: &[u8], seed: u64) -> Self {
+        let ip = Ip::checked(packet);
+        let (protocol, ports) = match ip.upper_layer() {
+            Some((protocol @ (TCP | UDP | SCTP), offset)) if packet.len() >= offset + 4 => {
+                (protocol, u32::from_be_bytes(field(packet, offset)))
+            }
+            other => (other.map_or(0, |(protocol, _)| protocol), 0),
+        };
+        let address = |address| match address {
+            IpAddr::V4(address) => address.to_bits().into(),
+            IpAddr::V6(address) => {
+                mix((address.to_bits() >> 64) as u64 ^ seed, address.to_bits() as u64)
+            }
+        };
+        let rest = u64::from(ports) << 32 | u64::from(ip.flow_label()) << 8 | u64::from(protocol);
+        Self(mix(mix(address(ip.source()) ^ seed, address(ip.destination())), rest))
+    }
+
+    /// Never zero, which would mean "no label".
+    pub(crate) fn label(self) -> u32 {
+        (self.0 as u32 & 0xf_ffff).max(1)
+    }
+
+    /// Each `stage` of a packet's way chooses independently of the others.
+    pub(crate) fn pick<T>(self, choices: &[T], stage: u64) -> Option<&T> {
+        let share = u128::from(mix(self.0, stage)) * choices.len() as u128;
+        choices.get((share >> 64) as usize)
+    }
+}

@@ -1,0 +1,248 @@
+//! A packet's way through the router: receive, look up, and send.
+//!
+//! Each step either hands the packet on or ends in [`Pass::drop`] or [`Pass::reject`], so every
+//! packet that goes no further is counted once.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use sidway_fib::{InterfaceId, NextHop, TableId};
+
+use crate::flow::Flow;
+use crate::fragment::fragments;
+use crate::header::{Ip, ethernet, ipv6};
+use crate::icmp::{Problem, RateLimit};
+use crate::neighbor::Neighbors;
+use crate::tables::{Port, Tables};
+use crate::{DropReason, Packet, Sink, Step};
+
+/// How many tables a packet may be looked up in.
+const MOST_LOOKUPS: u64 = 8;
+
+/// What forwarding changes.
+pub(crate) struct State {
+    pub(crate) seed: u64,
+    pub(crate) neighbors: Neighbors,
+    pub(crate) icmp: RateLimit,
+    pub(crate) last_identification: u16,
+    pub(crate) drops: [u64; DropReason::ALL.len()],
+}
+
+impl State {
+    pub(crate) fn new(seed: u64) -> Self {
+        let (neighbors, icmp, drops) = Default::default();
+        Self { seed, neighbors, icmp, last_identification: seed as u16, drops }
+    }
+}
+
+pub(crate) struct Pass<'a, S> {
+    pub(crate) tables: &'a Tables,
+    pub(crate) state: &'a mut State,
+    pub(crate) sink: &'a mut S,
+    pub(crate) now: Instant,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Link(InterfaceId),
+    /// Out of an outer header.
+    Tunnel,
+    Router,
+}
+
+/// Where a packet entered routing, and so where errors about it go.
+#[derive(Clone, Copy)]
+pub(crate) struct Arrival {
+    pub(crate) table: TableId,
+    pub(crate) origin: Origin,
+}
+
+/// A next hop on a link that is up.
+#[derive(Clone, Copy)]
+pub(crate) struct Adjacency<'a> {
+    pub(crate) interface: InterfaceId,
+    pub(crate) port: &'a Port,
+    pub(crate) address: IpAddr,
+}
+
+/// Whether packets from or to an address may be forwarded (RFC 1812 §5.3.7, RFC 4291 §2.5).
+pub(crate) fn is_routable(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(a) => {
+            !(matches!(a.octets()[0], 0 | 127 | 224..=239) || a.is_broadcast() || a.is_link_local())
+        }
+        IpAddr::V6(a) => !(a.to_bits() <= 1 || a.is_multicast() || a.is_unicast_link_local()),
+    }
+}
+
+impl<'a, S: Sink> Pass<'a, S> {
+    pub(crate) fn receive(&mut self, interface: InterfaceId, packet: &mut Packet<'_>) {
+        let Some(port) = self.tables.port(interface) else {
+            return self.drop(DropReason::InterfaceDown);
+        };
+        port.received.add(packet.len());
+        let Some(frame) = ethernet::Header::parse(packet) else {
+            return self.drop(DropReason::Malformed);
+        };
+        let to_group = ethernet::is_group(frame.destination);
+        if !to_group && frame.destination != port.mac() {
+            return self.drop(DropReason::OtherMac);
+        }
+        packet.pull(ethernet::LENGTH);
+        match frame.ether_type {
+            ethernet::IPV4 | ethernet::IPV6 => {}
+            ethernet::ARP => return self.arp(interface, port, packet),
+            _ => return self.drop(DropReason::NotIp),
+        }
+        if let Err(reason) = Ip::check(packet) {
+            return self.drop(reason);
+        }
+        let ip = Ip::checked(packet);
+        if ip.ether_type() != frame.ether_type {
+            return self.drop(DropReason::Malformed);
+        }
+        if self.link_scope(interface, port, frame.source, packet) {
+            return;
+        }
+        if to_group {
+            return self.drop(DropReason::Multicast);
+        }
+        let arrival = Arrival { table: port.table, origin: Origin::Link(interface) };
+        // SIDs are in the global table alone, so no packet of a customer can be taken for one.
+        if let (TableId::GLOBAL, IpAddr::V6(destination)) =
+            (port.table, Ip::checked(packet).destination())
+            && let Some(sid) = self.tables.sid(destination)
+        {
+            return self.endpoint(sid, destination, arrival, packet);
+        }
+        self.route(arrival, packet);
+    }
+
+    /// Routes a packet whose header has not been checked.
+    pub(crate) fn enter(&mut self, table: TableId, packet: &mut Packet<'_>, origin: Origin) {
+        match Ip::check(packet) {
+            Ok(()) => self.route(Arrival { table, origin }, packet),
+            Err(reason) => self.drop(reason),
+        }
+    }
+
+    pub(crate) fn route(&mut self, arrival: Arrival, packet: &mut Packet<'_>) {
+        let destination = Ip::checked(packet).destination();
+        if let Some(reason) = unroutable(packet) {
+            return self.drop(reason);
+        }
+        let mut table = arrival.table;
+        for stage in 0..MOST_LOOKUPS {
+            let hop = match self.tables.lookup(table, destination) {
+                Some([only]) => Some(only),
+                hops => hops.and_then(|hops| Flow::of(packet, self.state.seed).pick(hops, stage)),
+            };
+            return match hop {
+                None | Some(NextHop::Unresolved { .. }) => {
+                    self.reject(arrival, packet, DropReason::NoRoute, Problem::NoRoute);
+                }
+                Some(NextHop::Lookup(next)) => {
+                    self.sink.observe(Step::Leaked { to: *next });
+                    table = *next;
+                    continue;
+                }
+                Some(NextHop::Discard) => self.drop(DropReason::DiscardRoute),
+                Some(NextHop::Local) => self.local(arrival, packet),
+                Some(NextHop::Encapsulate { segments }) => {
+                    self.encapsulate(table, segments, arrival, packet)
+                }
+                Some(hop @ (NextHop::Attached(_) | NextHop::Via { .. })) => {
+                    self.forward(self.adjacency(hop, destination), arrival, packet);
+                }
+            };
+        }
+        self.drop(DropReason::LookupLoop);
+    }
+
+    /// `None` unless `hop` is on a link that is up.
+    pub(crate) fn adjacency(&self, hop: &NextHop, destination: IpAddr) -> Option<Adjacency<'a>> {
+        let (interface, address) = match *hop {
+            NextHop::Attached(interface) => (interface, destination),
+            NextHop::Via { interface, gateway } => (interface, gateway),
+            _ => return None,
+        };
+        Some(Adjacency { interface, port: self.tables.port(interface)?, address })
+    }
+
+    pub(crate) fn forward(
+        &mut self,
+        to: Option<Adjacency<'a>>,
+        arrival: Arrival,
+        packet: &mut Packet<'_>,
+    ) {
+        match to {
+            Some(to) => {
+                self.fit(to.port.mtu(), arrival, packet, |pass, packet| pass.send(to, packet))
+            }
+            None => self.reject(arrival, packet, DropReason::InterfaceDown, Problem::NoRoute),
+        }
+    }
+
+    /// Spends one hop, and passes the packet to `send`, whole or as fragments of at most `mtu`.
+    pub(crate) fn fit(
+        &mut self,
+        mtu: usize,
+        arrival: Arrival,
+        packet: &mut Packet<'_>,
+        mut send: impl FnMut(&mut Self, &mut Packet<'_>),
+    ) {
+        let (ip, forwarded) = (Ip::checked(packet), arrival.origin != Origin::Router);
+        if forwarded && ip.hop_limit() <= 1 {
+            return self.reject(arrival, packet, DropReason::HopLimit, Problem::TimeExceeded);
+        }
+        if packet.len() > mtu && !ip.may_fragment() {
+            let mtu = if ip.is_v4() { mtu } else { mtu.max(ipv6::MINIMUM_MTU) };
+            return self.reject(arrival, packet, DropReason::TooBig, Problem::TooBig(mtu as u16));
+        }
+        if forwarded {
+            Ip::decrement_hop_limit(packet);
+        }
+        if packet.len() <= mtu {
+            send(self, packet);
+        } else if let Err(reason) = fragments(packet, mtu, |fragment| send(self, fragment)) {
+            self.drop(reason);
+        }
+    }
+
+    /// Frames and sends an IP packet, or has it wait for its next hop's MAC.
+    pub(crate) fn send(&mut self, to: Adjacency<'a>, packet: &mut Packet<'_>) {
+        if let Some(destination) = self.resolve(to, packet) {
+            let ether_type = Ip::checked(packet).ether_type();
+            self.transmit(to.interface, to.port, destination, ether_type, packet);
+        }
+    }
+
+    pub(crate) fn transmit(
+        &mut self,
+        interface: InterfaceId,
+        port: &Port,
+        destination: sidway_fib::Mac,
+        ether_type: u16,
+        packet: &mut Packet<'_>,
+    ) {
+        ethernet::Header { destination, source: port.mac(), ether_type }.push(packet);
+        port.sent.add(packet.len());
+        self.sink.transmit(interface, packet);
+    }
+
+    #[cold]
+    pub(crate) fn drop(&mut self, reason: DropReason) {
+        self.state.drops[reason as usize] += 1;
+        self.sink.observe(Step::Dropped(reason));
+    }
+}
+
+/// Why a packet's addresses keep it from being forwarded, if they do.
+pub(crate) fn unroutable(packet: &[u8]) -> Option<DropReason> {
+    let ip = Ip::checked(packet);
+    match ip.destination() {
+        destination if is_routable(destination) && is_routable(ip.source()) => None,
+        destination if destination.is_multicast() => Some(DropReason::Multicast),
+        _ => Some(DropReason::Martian),
+    }
+}

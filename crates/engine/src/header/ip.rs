@@ -1,0 +1,127 @@
+//! What IPv4 and IPv6 packets have in common.
+
+use std::net::IpAddr;
+
+use super::{ethernet, field, get_u16, ipv4, ipv6, protocol};
+use crate::checksum::Sum;
+use crate::{DropReason, Packet};
+
+/// A packet whose IP header is known to be whole.
+#[derive(Clone, Copy)]
+pub(crate) struct Ip<'a>(&'a [u8]);
+
+impl<'a> Ip<'a> {
+    /// Checks the header, and cuts off whatever follows the packet, such as Ethernet padding.
+    pub(crate) fn check(packet: &mut Packet<'_>) -> Result<(), DropReason> {
+        let ip = Ip::peek(packet).ok_or(DropReason::Malformed)?;
+        let (header, total) = match ip.is_v4() {
+            true => (ipv4::header_length(packet), get_u16(packet, ipv4::TOTAL_LENGTH).into()),
+            false => (0, ipv6::LENGTH + usize::from(get_u16(packet, ipv6::PAYLOAD_LENGTH))),
+        };
+        if !(header..=packet.len()).contains(&total) {
+            return Err(DropReason::Malformed);
+        }
+        if ip.is_v4() && !Sum::default().verifies(&packet[..header]) {
+            return Err(DropReason::BadChecksum);
+        }
+        packet.truncate(total);
+        Ok(())
+    }
+
+    /// Checks only that the header is there.
+    pub(crate) fn peek(packet: &'a [u8]) -> Option<Self> {
+        let header = match packet.first()? >> 4 {
+            4 => Some(ipv4::header_length(packet)).filter(|length| *length >= ipv4::LENGTH)?,
+            6 => ipv6::LENGTH,
+            _ => return None,
+        };
+        (packet.len() >= header).then_some(Self(packet))
+    }
+
+    /// For a packet that has passed [`Ip::check`].
+    pub(crate) fn checked(packet: &'a [u8]) -> Self {
+        Self(packet)
+    }
+
+    pub(crate) fn is_v4(self) -> bool {
+        self.0[0] >> 4 == 4
+    }
+
+    pub(crate) fn ether_type(self) -> u16 {
+        if self.is_v4() { ethernet::IPV4 } else { ethernet::IPV6 }
+    }
+
+    /// The next header value that announces this packet as a payload.
+    pub(crate) fn as_payload(self) -> u8 {
+        if self.is_v4() { protocol::IPV4 } else { protocol::IPV6 }
+    }
+
+    pub(crate) fn source(self) -> IpAddr {
+        self.address(ipv4::SOURCE, ipv6::SOURCE)
+    }
+
+    pub(crate) fn destination(self) -> IpAddr {
+        self.address(ipv4::DESTINATION, ipv6::DESTINATION)
+    }
+
+    fn address(self, in_v4: usize, in_v6: usize) -> IpAddr {
+        if self.is_v4() {
+            field::<4>(self.0, in_v4).into()
+        } else {
+            field::<16>(self.0, in_v6).into()
+        }
+    }
+
+    pub(crate) fn hop_limit(self) -> u8 {
+        self.0[if self.is_v4() { ipv4::TTL } else { ipv6::HOP_LIMIT }]
+    }
+
+    pub(crate) fn traffic_class(self) -> u8 {
+        if self.is_v4() { self.0[1] } else { (get_u16(self.0, 0) >> 4) as u8 }
+    }
+
+    pub(crate) fn flow_label(self) -> u32 {
+        if self.is_v4() { 0 } else { u32::from_be_bytes(field(self.0, 0)) & 0xf_ffff }
+    }
+
+    pub(crate) fn may_fragment(self) -> bool {
+        self.is_v4() && get_u16(self.0, ipv4::FRAGMENTATION) & ipv4::DONT_FRAGMENT == 0
+    }
+
+    /// An IPv4 fragment other than the first.
+    pub(crate) fn is_later_fragment(self) -> bool {
+        self.is_v4() && get_u16(self.0, ipv4::FRAGMENTATION) & ipv4::OFFSET_MASK != 0
+    }
+
+    /// The upper-layer protocol and its offset. For any fragment, that is `FRAGMENT`.
+    pub(crate) fn upper_layer(self) -> Option<(u8, usize)> {
+        if !self.is_v4() {
+            return ipv6::Chain::walk(self.0).map(|chain| (chain.protocol, chain.offset));
+        }
+        let whole =
+            get_u16(self.0, ipv4::FRAGMENTATION) & (ipv4::MORE_FRAGMENTS | ipv4::OFFSET_MASK) == 0;
+        let protocol = if whole { self.0[ipv4::PROTOCOL] } else { protocol::FRAGMENT };
+        Some((protocol, ipv4::header_length(self.0)))
+    }
+
+    /// The sum that the checksum of an upper layer of `length` octets starts from.
+    pub(crate) fn pseudo_header(self, protocol: u8, length: usize) -> Sum {
+        match protocol {
+            protocol::ICMP => Sum::default(),
+            _ => Sum::pseudo_header(self.source(), self.destination(), protocol, length),
+        }
+    }
+
+    pub(crate) fn decrement_hop_limit(packet: &mut [u8]) {
+        if Ip(packet).is_v4() { ipv4::decrement_ttl(packet) } else { packet[ipv6::HOP_LIMIT] -= 1 }
+    }
+
+    pub(crate) fn set_ecn(packet: &mut [u8], ecn: u8) {
+        if Ip(packet).is_v4() {
+            packet[1] = packet[1] & !0x03 | ecn;
+            ipv4::fill_checksum(packet);
+        } else {
+            packet[1] = packet[1] & !0x30 | ecn << 4;
+        }
+    }
+}

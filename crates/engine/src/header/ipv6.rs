@@ -1,0 +1,68 @@
+//! The IPv6 header and its extension headers (RFC 8200).
+
+use std::net::Ipv6Addr;
+
+use super::protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
+use super::put_u16;
+
+pub(crate) const LENGTH: usize = 40;
+pub(crate) const PAYLOAD_LENGTH: usize = 4;
+pub(crate) const NEXT_HEADER: usize = 6;
+pub(crate) const HOP_LIMIT: usize = 7;
+pub(crate) const SOURCE: usize = 8;
+pub(crate) const DESTINATION: usize = 24;
+pub(crate) const MINIMUM_MTU: usize = 1280;
+
+/// Offsets in a routing header.
+pub(crate) const ROUTING_TYPE: usize = 2;
+pub(crate) const SEGMENTS_LEFT: usize = 3;
+/// The routing type of the Segment Routing Header (RFC 8754 §2).
+pub(crate) const SEGMENT_ROUTING: u8 = 4;
+
+pub(crate) struct Header {
+    pub(crate) traffic_class: u8,
+    pub(crate) flow_label: u32,
+    pub(crate) next_header: u8,
+    pub(crate) hop_limit: u8,
+    pub(crate) source: Ipv6Addr,
+    pub(crate) destination: Ipv6Addr,
+}
+
+impl Header {
+    pub(crate) fn octets(&self, payload_length: usize) -> [u8; LENGTH] {
+        let mut out = [0; LENGTH];
+        let first = 6 << 28 | u32::from(self.traffic_class) << 20 | self.flow_label;
+        out[..4].copy_from_slice(&first.to_be_bytes());
+        put_u16(&mut out, PAYLOAD_LENGTH, payload_length as u16);
+        (out[NEXT_HEADER], out[HOP_LIMIT]) = (self.next_header, self.hop_limit);
+        out[SOURCE..DESTINATION].copy_from_slice(&self.source.octets());
+        out[DESTINATION..].copy_from_slice(&self.destination.octets());
+        out
+    }
+}
+
+/// Where a packet's extension headers lead.
+pub(crate) struct Chain {
+    /// The first header that is not options or routing; it may be a fragment header.
+    pub(crate) protocol: u8,
+    pub(crate) offset: usize,
+    /// The offset of the first routing header that has segments left.
+    pub(crate) unfinished_routing: Option<usize>,
+}
+
+impl Chain {
+    /// `None` if an extension header is cut short.
+    pub(crate) fn walk(packet: &[u8]) -> Option<Self> {
+        let mut chain =
+            Self { protocol: packet[NEXT_HEADER], offset: LENGTH, unfinished_routing: None };
+        while matches!(chain.protocol, HOP_BY_HOP | DESTINATION_OPTIONS | ROUTING) {
+            let length = (usize::from(*packet.get(chain.offset + 1)?) + 1) * 8;
+            let header = packet.get(chain.offset..chain.offset + length)?;
+            if chain.protocol == ROUTING && header[SEGMENTS_LEFT] != 0 {
+                chain.unfinished_routing.get_or_insert(chain.offset);
+            }
+            (chain.protocol, chain.offset) = (header[0], chain.offset + length);
+        }
+        Some(chain)
+    }
+}

@@ -1,0 +1,160 @@
+//! ICMP errors (RFC 792, RFC 1812 §4.3, RFC 4443). They go back through the table that the
+//! offending packet came into, so a customer's errors stay in its VRF.
+
+use std::net::IpAddr;
+use std::time::{Duration, Instant};
+
+use sidway_fib::TableId;
+
+use crate::forward::{Arrival, Origin, Pass, is_routable};
+use crate::header::{Ip, ipv4, ipv6, protocol};
+use crate::packet::with_parts;
+use crate::{DropReason, Packet, Sink};
+
+const INTERVAL: Duration = Duration::from_millis(1);
+const BURST: u32 = 100;
+const HOP_LIMIT: u8 = 64;
+const HEADER_LENGTH: usize = 8;
+/// RFC 1812 §4.3.2.3.
+const LONGEST_IPV4_ERROR: usize = 576;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Problem {
+    NoRoute,
+    HostUnreachable,
+    PortUnreachable,
+    TimeExceeded,
+    TooBig(u16),
+    /// With the field's offset.
+    HeaderField(usize),
+    /// "SR Upper-layer Header Error" (RFC 8754 §11.2), with that header's offset.
+    UpperLayer(usize),
+}
+
+impl Problem {
+    fn header(self, v4: bool) -> [u8; HEADER_LENGTH] {
+        let (in_v4, in_v6, value) = match self {
+            Self::NoRoute => ([3, 0], [1, 0], 0),
+            Self::HostUnreachable => ([3, 1], [1, 3], 0),
+            Self::PortUnreachable => ([3, 3], [1, 4], 0),
+            Self::TimeExceeded => ([11, 0], [3, 0], 0),
+            Self::TooBig(mtu) => ([3, 4], [2, 0], mtu.into()),
+            Self::HeaderField(offset) => ([12, 0], [4, 0], offset as u32),
+            Self::UpperLayer(offset) => ([3, 2], [4, 4], offset as u32),
+        };
+        let ([kind, code], [a, b, c, d]) = (if v4 { in_v4 } else { in_v6 }, value.to_be_bytes());
+        [kind, code, 0, 0, a, b, c, d]
+    }
+}
+
+/// A token bucket for each table, so that one customer cannot silence another's errors.
+#[derive(Default)]
+pub(crate) struct RateLimit {
+    full_at: hashbrown::HashMap<TableId, Instant>,
+}
+
+impl RateLimit {
+    fn allows(&mut self, table: TableId, now: Instant) -> bool {
+        let full_at = self.full_at.entry(table).or_insert(now);
+        let allowed = *full_at < now + INTERVAL * BURST;
+        if allowed {
+            *full_at = now.max(*full_at) + INTERVAL;
+        }
+        allowed
+    }
+}
+
+impl<S: Sink> Pass<'_, S> {
+    /// Drops a packet, and tells its sender where that is allowed.
+    #[cold]
+    pub(crate) fn reject(
+        &mut self,
+        arrival: Arrival,
+        packet: &[u8],
+        reason: DropReason,
+        problem: Problem,
+    ) {
+        self.drop(reason);
+        let ip = Ip::checked(packet);
+        if !deserves_error(packet) || !self.state.icmp.allows(arrival.table, self.now) {
+            return;
+        }
+        let own = matches!(problem, Problem::PortUnreachable).then(|| ip.destination());
+        let Some(source) = own.or_else(|| self.error_source(arrival, ip.source())) else { return };
+        let room = match ip.is_v4() {
+            true => LONGEST_IPV4_ERROR - ipv4::LENGTH,
+            false => ipv6::MINIMUM_MTU - ipv6::LENGTH,
+        };
+        let quoted = &packet[..packet.len().min(room - HEADER_LENGTH)];
+        with_parts(&[&problem.header(ip.is_v4()), quoted], |error| {
+            self.wrap_icmp(source, ip.source(), HOP_LIMIT, error);
+            self.route(Arrival { table: arrival.table, origin: Origin::Router }, error);
+        });
+    }
+
+    /// Completes an ICMP message: its checksum, and an IP header in front.
+    pub(crate) fn wrap_icmp(
+        &mut self,
+        from: IpAddr,
+        to: IpAddr,
+        hop_limit: u8,
+        message: &mut Packet<'_>,
+    ) {
+        let length = message.len();
+        let protocol = if to.is_ipv4() { protocol::ICMP } else { protocol::ICMPV6 };
+        match (from, to) {
+            (IpAddr::V4(source), IpAddr::V4(destination)) => {
+                self.state.last_identification = self.state.last_identification.wrapping_add(1);
+                let identification = self.state.last_identification;
+                let header =
+                    ipv4::Header { source, destination, protocol, identification, ttl: hop_limit };
+                message.push(ipv4::LENGTH).copy_from_slice(&header.octets(length));
+            }
+            _ => {
+                let [source, destination] = [from, to].map(|address| match address {
+                    IpAddr::V4(address) => address.to_ipv6_mapped(),
+                    IpAddr::V6(address) => address,
+                });
+                let header = ipv6::Header {
+                    traffic_class: 0,
+                    flow_label: 0,
+                    next_header: protocol,
+                    hop_limit,
+                    source,
+                    destination,
+                };
+                message.push(ipv6::LENGTH).copy_from_slice(&header.octets(length));
+            }
+        }
+        let start = message.len() - length;
+        Ip::checked(message).pseudo_header(protocol, length).fill(&mut message[start..], 2);
+    }
+
+    /// An address of the interface that the packet came in on, or else any of ours in the table.
+    fn error_source(&self, arrival: Arrival, peer: IpAddr) -> Option<IpAddr> {
+        let ingress = match arrival.origin {
+            Origin::Link(interface) => self.tables.port(interface),
+            Origin::Tunnel | Origin::Router => None,
+        };
+        let outer = self
+            .tables
+            .settings
+            .source
+            .filter(|_| arrival.table == TableId::GLOBAL && peer.is_ipv6());
+        let mut ports = ingress.into_iter().chain(self.tables.ports_in(arrival.table));
+        ports.find_map(|port| port.address_for(peer)).or(outer.map(IpAddr::V6))
+    }
+}
+
+/// RFC 1812 §4.3.2.7 and RFC 4443 §2.4 (e).
+fn deserves_error(packet: &[u8]) -> bool {
+    let ip = Ip::checked(packet);
+    let is_error = match ip.upper_layer() {
+        Some((_, offset)) if ip.is_v4() && packet[ipv4::PROTOCOL] == protocol::ICMP => {
+            matches!(packet.get(offset), None | Some(3 | 4 | 5 | 11 | 12))
+        }
+        Some((protocol::ICMPV6, offset)) => matches!(packet.get(offset), None | Some(..128 | 137)),
+        _ => false,
+    };
+    !is_error && !ip.is_later_fragment() && is_routable(ip.source())
+}

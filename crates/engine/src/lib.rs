@@ -1,0 +1,128 @@
+//! The userspace forwarder: frames in, frames out.
+//!
+//! The [`Engine`] has no sockets and no clock. Its driver hands it FIB changes, links, frames and
+//! the time, and takes its output through a [`Sink`]. It does its own ARP and neighbour discovery
+//! and answers pings, so it needs nothing from a host stack, and a VRF is no more than a table.
+
+mod checksum;
+mod discovery;
+mod drop;
+mod endpoint;
+mod flow;
+mod forward;
+mod fragment;
+mod headend;
+mod header;
+mod icmp;
+mod local;
+mod neighbor;
+mod offload;
+mod packet;
+mod tables;
+
+use std::net::Ipv6Addr;
+use std::time::Instant;
+
+use sidway_fib::{Change, Counters, InterfaceId, Link, Refusal, TableId};
+
+pub use drop::DropReason;
+use forward::{Origin, Pass, State};
+pub use offload::Offload;
+pub use packet::{HEADROOM, Packet};
+use tables::Tables;
+
+/// Where the engine's output goes.
+pub trait Sink {
+    fn transmit(&mut self, interface: InterfaceId, frame: &[u8]);
+
+    /// Offers an IP packet for the router to the table's host stack. Returns whether there is one.
+    fn deliver(&mut self, table: TableId, packet: &[u8]) -> bool;
+
+    /// Hears what happens to packets on their way.
+    fn observe(&mut self, _step: Step) {}
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    Encapsulated { table: TableId, reduced: bool },
+    Decapsulated { sid: Ipv6Addr },
+    Leaked { to: TableId },
+    AnsweredPing,
+    Dropped(DropReason),
+}
+
+pub struct Engine {
+    tables: Tables,
+    state: State,
+    /// Where the segments of an oversized frame are put together.
+    segment: Vec<u8>,
+}
+
+impl Engine {
+    /// `seed` goes into flow hashes, so that routers in a row do not all choose alike.
+    pub fn new(seed: u64) -> Self {
+        Self { tables: Tables::default(), state: State::new(seed), segment: Vec::new() }
+    }
+
+    pub fn apply(&mut self, changes: &[Change]) -> Vec<Refusal> {
+        let mut refusals = Vec::new();
+        for (index, change) in changes.iter().enumerate() {
+            if let sidway_fib::Key::Interface(id) = change.key() {
+                self.state.neighbors.flush(id);
+            }
+            if let Err(cause) = self.tables.apply(change) {
+                refusals.push(Refusal { index, cause: cause.to_owned() });
+            }
+        }
+        refusals
+    }
+
+    /// With `shared`, a host stack answers ARP and neighbour solicitations on this link.
+    pub fn set_link(&mut self, interface: InterfaceId, link: Option<Link>, shared: bool) {
+        if !link.as_ref().is_some_and(|link| link.up) {
+            self.state.neighbors.flush(interface);
+        }
+        self.tables.set_link(interface, link, shared);
+    }
+
+    /// Handles an Ethernet frame, first doing what its sender left to the hardware.
+    pub fn receive(
+        &mut self,
+        interface: InterfaceId,
+        mut frame: Packet<'_>,
+        offload: Offload,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) {
+        let mut pass = Pass { tables: &self.tables, state: &mut self.state, sink, now };
+        let each = |frame: &mut Packet<'_>| pass.receive(interface, frame);
+        if offload.finish(&mut frame, &mut self.segment, each).is_none() {
+            pass.drop(DropReason::Offload);
+        }
+    }
+
+    /// Routes an IP packet that the router itself sends.
+    pub fn originate(&mut self, table: TableId, packet: &[u8], now: Instant, sink: &mut impl Sink) {
+        let mut pass = Pass { tables: &self.tables, state: &mut self.state, sink, now };
+        packet::with_copy(packet, |packet| pass.enter(table, packet, Origin::Router));
+    }
+
+    /// Counts packets that the driver had to drop.
+    pub fn count_drops(&mut self, reason: DropReason, packets: u64) {
+        self.state.drops[reason as usize] += packets;
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.state.neighbors.deadline()
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant, sink: &mut impl Sink) {
+        Pass { tables: &self.tables, state: &mut self.state, sink, now }.probe_neighbors();
+    }
+
+    pub fn counters(&self) -> Counters {
+        let drops = DropReason::ALL.iter().zip(self.state.drops).filter(|(_, count)| *count > 0);
+        let drops = drops.map(|(reason, count)| (reason.name().to_owned(), count)).collect();
+        Counters { drops, ..self.tables.counters() }
+    }
+}

@@ -1,0 +1,80 @@
+//! Packets for the router's own addresses.
+
+use std::net::IpAddr;
+
+use sidway_fib::{InterfaceId, Mac};
+
+use crate::forward::{Arrival, Origin, Pass};
+use crate::header::{Ip, ethernet, protocol};
+use crate::icmp::Problem;
+use crate::tables::Port;
+use crate::{DropReason, Packet, Sink, Step};
+
+const HOP_LIMIT: u8 = 64;
+
+impl<S: Sink> Pass<'_, S> {
+    pub(crate) fn local(&mut self, arrival: Arrival, packet: &mut Packet<'_>) {
+        match self.answer_ping(packet) {
+            Ok(true) => self.route(Arrival { origin: Origin::Router, ..arrival }, packet),
+            Err(reason) => self.drop(reason),
+            Ok(false) => match Ip::checked(packet).upper_layer() {
+                Some((protocol::FRAGMENT, _)) => self.drop(DropReason::Fragment),
+                _ if self.sink.deliver(arrival.table, packet) => {}
+                // This is how traceroute knows that it has arrived.
+                Some((protocol::UDP, _)) => {
+                    self.reject(arrival, packet, DropReason::NoListener, Problem::PortUnreachable);
+                }
+                _ => self.drop(DropReason::NoListener),
+            },
+        }
+    }
+
+    /// Handles the ICMPv6 that belongs to one link, and returns whether the packet was such.
+    pub(crate) fn link_scope(
+        &mut self,
+        interface: InterfaceId,
+        port: &Port,
+        sender: Mac,
+        packet: &mut Packet<'_>,
+    ) -> bool {
+        let ip = Ip::checked(packet);
+        if ip.is_v4() || packet[crate::header::ipv6::NEXT_HEADER] != protocol::ICMPV6 {
+            return false;
+        }
+        if self.neighbor_discovery(interface, port, sender, packet) {
+            return true;
+        }
+        let is_link_local = |address| matches!(address, IpAddr::V6(a) if a.is_unicast_link_local());
+        let on_link = is_link_local(ip.destination()) || is_link_local(ip.source());
+        if !(on_link && port.owns(ip.destination())) {
+            return false;
+        }
+        match self.answer_ping(packet) {
+            Ok(true) => self.transmit(interface, port, sender, ethernet::IPV6, packet),
+            Ok(false) => self.drop(DropReason::NoListener),
+            Err(reason) => self.drop(reason),
+        }
+        true
+    }
+
+    /// Turns an echo request into its reply, and returns whether it was one.
+    fn answer_ping(&mut self, packet: &mut Packet<'_>) -> Result<bool, DropReason> {
+        let ip = Ip::checked(packet);
+        let (found, offset) = ip.upper_layer().ok_or(DropReason::Malformed)?;
+        let (icmp, request, reply) =
+            if ip.is_v4() { (protocol::ICMP, 8, 0) } else { (protocol::ICMPV6, 128, 129) };
+        let message = &packet[offset..];
+        if found != icmp || message.len() < 8 || message[0] != request {
+            return Ok(false);
+        }
+        if !ip.pseudo_header(icmp, message.len()).verifies(message) {
+            return Err(DropReason::BadChecksum);
+        }
+        let (from, to) = (ip.destination(), ip.source());
+        packet.pull(offset);
+        packet[0] = reply;
+        self.wrap_icmp(from, to, HOP_LIMIT, packet);
+        self.sink.observe(Step::AnsweredPing);
+        Ok(true)
+    }
+}

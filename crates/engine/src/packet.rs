@@ -1,0 +1,62 @@
+//! A packet in a buffer that has room in front for more headers.
+
+use std::ops::{Deref, DerefMut};
+
+/// The room that a driver must leave before a frame: enough for the longest encapsulation.
+pub const HEADROOM: usize = 384;
+
+pub struct Packet<'a> {
+    buffer: &'a mut [u8],
+    start: usize,
+    end: usize,
+}
+
+impl<'a> Packet<'a> {
+    /// The packet is all of `buffer` after [`HEADROOM`].
+    ///
+    /// # Panics
+    /// If the buffer is shorter than that.
+    pub fn new(buffer: &'a mut [u8]) -> Self {
+        assert!(buffer.len() >= HEADROOM);
+        Self { start: HEADROOM, end: buffer.len(), buffer }
+    }
+
+    /// Makes room for a header, and returns it.
+    pub(crate) fn push(&mut self, length: usize) -> &mut [u8] {
+        self.start -= length;
+        &mut self.buffer[self.start..][..length]
+    }
+
+    pub(crate) fn pull(&mut self, length: usize) {
+        self.start = self.end.min(self.start + length);
+    }
+
+    pub(crate) fn truncate(&mut self, length: usize) {
+        self.end = self.end.min(self.start + length);
+    }
+}
+
+impl Deref for Packet<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.buffer[self.start..self.end]
+    }
+}
+
+impl DerefMut for Packet<'_> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.buffer[self.start..self.end]
+    }
+}
+
+/// Runs `act` on a new packet made of `parts`. It allocates, so it is not for the common path.
+pub(crate) fn with_parts<T>(parts: &[&[u8]], act: impl FnOnce(&mut Packet<'_>) -> T) -> T {
+    let mut buffer = vec![0; HEADROOM];
+    parts.iter().for_each(|part| buffer.extend_from_slice(part));
+    act(&mut Packet::new(&mut buffer))
+}
+
+pub(crate) fn with_copy<T>(octets: &[u8], act: impl FnOnce(&mut Packet<'_>) -> T) -> T {
+    with_parts(&[octets], act)
+}

@@ -1,0 +1,234 @@
+//! The forwarding model, in the shape that lookups want.
+
+use std::cell::Cell;
+use std::net::{IpAddr, Ipv6Addr};
+
+use ipnet::{IpNet, Ipv6Net};
+use prefix_trie::PrefixMap;
+use prefix_trie::joint::JointPrefixMap;
+use sidway_fib::{
+    Change, Count, Counters, Endpoint, Entry, GroupId, InterfaceId, Key, Link, Mac, NextHop,
+    Settings, TableId,
+};
+
+use crate::headend::MOST_SEGMENTS;
+
+/// Ids index arrays, so a wild one must not size them.
+const HIGHEST_ID: u32 = 1 << 26;
+
+#[derive(Default)]
+pub(crate) struct Tables {
+    pub(crate) settings: Settings,
+    routes: Slots<JointPrefixMap<IpNet, GroupId>>,
+    groups: Slots<Vec<NextHop>>,
+    ports: Slots<Port>,
+    sids: PrefixMap<Ipv6Net, Sid>,
+}
+
+pub(crate) struct Sid {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) processed: Counter,
+}
+
+pub(crate) struct Port {
+    pub(crate) table: TableId,
+    pub(crate) shared: bool,
+    pub(crate) received: Counter,
+    pub(crate) sent: Counter,
+    configured: Vec<IpNet>,
+    link: Link,
+}
+
+#[derive(Default)]
+pub(crate) struct Counter(Cell<Count>);
+
+impl Counter {
+    pub(crate) fn add(&self, bytes: usize) {
+        self.0.update(|count| Count {
+            packets: count.packets + 1,
+            bytes: count.bytes + bytes as u64,
+        });
+    }
+}
+
+impl Port {
+    pub(crate) fn mac(&self) -> Mac {
+        self.link.mac
+    }
+
+    pub(crate) fn mtu(&self) -> usize {
+        // No IP length field could describe more.
+        self.link.mtu.min(u16::MAX.into()) as usize
+    }
+
+    fn addresses(&self) -> impl Iterator<Item = IpNet> + Clone {
+        self.configured.iter().chain(&self.link.addresses).copied()
+    }
+
+    /// The one that the host has, or else the one that the MAC gives (RFC 4291, appendix A).
+    pub(crate) fn link_local(&self) -> Ipv6Addr {
+        let [a, b, c, d, e, f] = self.link.mac.0;
+        let derived = [0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f].into();
+        let link_local = |prefix: IpNet| match prefix.addr() {
+            IpAddr::V6(address) if address.is_unicast_link_local() => Some(address),
+            _ => None,
+        };
+        self.addresses().find_map(link_local).unwrap_or(derived)
+    }
+
+    pub(crate) fn owns(&self, address: IpAddr) -> bool {
+        self.addresses().any(|prefix| prefix.addr() == address) || address == self.link_local()
+    }
+
+    /// The routable address to talk to `peer` from: on its subnet if we can.
+    pub(crate) fn address_for(&self, peer: IpAddr) -> Option<IpAddr> {
+        let fits = |own: &IpNet| {
+            own.addr().is_ipv4() == peer.is_ipv4() && crate::forward::is_routable(own.addr())
+        };
+        let mut fitting = self.addresses().filter(fits);
+        fitting
+            .clone()
+            .find(|own| own.contains(&peer))
+            .or_else(|| fitting.next())
+            .map(|own| own.addr())
+    }
+}
+
+impl Tables {
+    pub(crate) fn apply(&mut self, change: &Change) -> Result<(), &'static str> {
+        match change {
+            Change::Set(entry) => return self.set(entry),
+            Change::Remove(Key::Settings) => self.settings = Settings::default(),
+            Change::Remove(Key::Table(id)) => self.routes.remove(id.0),
+            Change::Remove(Key::Interface(id)) => self.ports.remove(id.0),
+            Change::Remove(Key::Group(id)) => self.groups.remove(id.0),
+            Change::Remove(Key::Route(table, prefix)) => {
+                self.routes.get_mut(table.0).and_then(|routes| routes.remove(prefix));
+            }
+            Change::Remove(Key::Sid(prefix)) => drop(self.sids.remove(prefix)),
+        }
+        Ok(())
+    }
+
+    fn set(&mut self, entry: &Entry) -> Result<(), &'static str> {
+        match entry {
+            Entry::Settings(settings) => self.settings = *settings,
+            Entry::Table { id, .. } => drop(self.routes.slot(id.0)?.get_or_insert_default()),
+            Entry::Interface { id, interface } => {
+                let port = self.ports.slot(id.0)?.get_or_insert_with(|| {
+                    let (received, sent, configured, link) = Default::default();
+                    Port { table: interface.table, shared: false, received, sent, configured, link }
+                });
+                (port.table, port.configured) = (interface.table, interface.addresses.clone());
+            }
+            Entry::Group { id, hops } => {
+                let unfit = |hop: &NextHop| matches!(hop, NextHop::Encapsulate { segments } if !(1..=MOST_SEGMENTS).contains(&segments.len()));
+                if hops.iter().any(unfit) {
+                    return Err("a segment list is empty or too long");
+                }
+                *self.groups.slot(id.0)? = Some(hops.clone());
+            }
+            Entry::Route { table, prefix, group, .. } => {
+                self.groups.get(group.0).ok_or("its next hops are not installed")?;
+                self.routes
+                    .get_mut(table.0)
+                    .ok_or("its table is not installed")?
+                    .insert(*prefix, *group);
+            }
+            Entry::Sid { prefix, endpoint } => {
+                self.sids.insert(
+                    *prefix,
+                    Sid { endpoint: endpoint.clone(), processed: Counter::default() },
+                );
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn set_link(&mut self, id: InterfaceId, link: Option<Link>, shared: bool) {
+        if let Some(port) = self.ports.get_mut(id.0) {
+            (port.link, port.shared) = (link.unwrap_or_default(), shared);
+        }
+    }
+
+    /// An interface that is up.
+    pub(crate) fn port(&self, id: InterfaceId) -> Option<&Port> {
+        self.ports.get(id.0).filter(|port| port.link.up)
+    }
+
+    pub(crate) fn ports_in(&self, table: TableId) -> impl Iterator<Item = &Port> {
+        self.ports
+            .iter()
+            .map(|(_, port)| port)
+            .filter(move |port| port.table == table && port.link.up)
+    }
+
+    pub(crate) fn sid(&self, address: Ipv6Addr) -> Option<&Sid> {
+        self.sids.get_lpm(&address.into()).map(|(_, sid)| sid)
+    }
+
+    pub(crate) fn lookup(&self, table: TableId, address: IpAddr) -> Option<&[NextHop]> {
+        let (_, group) = self.routes.get(table.0)?.get_lpm(&address.into())?;
+        self.groups.get(group.0).map(Vec::as_slice)
+    }
+
+    /// The way for an outer header, which must not be encapsulated again.
+    pub(crate) fn underlay(&self, address: Ipv6Addr) -> Option<&[NextHop]> {
+        let is_plain = |hops: &&[NextHop]| !matches!(hops, [NextHop::Encapsulate { .. }, ..]);
+        let longest = self.lookup(TableId::GLOBAL, address.into())?;
+        Some(longest).filter(is_plain).or_else(|| {
+            let covering = self.routes.get(TableId::GLOBAL.0)?.t2.cover_values(&address.into());
+            covering
+                .filter_map(|group| self.groups.get(group.0))
+                .map(Vec::as_slice)
+                .filter(is_plain)
+                .last()
+        })
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        let ports = |pick: fn(&Port) -> &Counter| {
+            self.ports.iter().map(|(id, port)| (InterfaceId(id), pick(port).0.get())).collect()
+        };
+        Counters {
+            sids: self.sids.iter().map(|(prefix, sid)| (prefix, sid.processed.0.get())).collect(),
+            received: ports(|port| &port.received),
+            sent: ports(|port| &port.sent),
+            ..Counters::default()
+        }
+    }
+}
+
+struct Slots<T>(Vec<Option<T>>);
+
+impl<T> Default for Slots<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T> Slots<T> {
+    fn get(&self, id: u32) -> Option<&T> {
+        self.0.get(id as usize)?.as_ref()
+    }
+
+    fn get_mut(&mut self, id: u32) -> Option<&mut T> {
+        self.0.get_mut(id as usize)?.as_mut()
+    }
+
+    fn slot(&mut self, id: u32) -> Result<&mut Option<T>, &'static str> {
+        if id > HIGHEST_ID {
+            return Err("its id is too high");
+        }
+        self.0.resize_with(self.0.len().max(id as usize + 1), || None);
+        Ok(&mut self.0[id as usize])
+    }
+
+    fn remove(&mut self, id: u32) {
+        self.0.get_mut(id as usize).map(Option::take);
+    }
+
+    fn iter(&self) -> impl Iterator<Item = (u32, &T)> {
+        (0..).zip(&self.0).filter_map(|(id, slot)| Some((id, slot.as_ref()?)))
+    }
+}

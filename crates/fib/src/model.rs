@@ -1,0 +1,157 @@
+//! What a dataplane is told.
+
+use std::net::{IpAddr, Ipv6Addr};
+
+use ipnet::{IpNet, Ipv6Net};
+
+/// The global table or a VRF. Ids of all kinds are small, so that they can index arrays.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableId(pub u32);
+
+impl TableId {
+    pub const GLOBAL: Self = Self(0);
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct InterfaceId(pub u32);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct GroupId(pub u32);
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Encapsulation {
+    /// H.Encaps.Red: the first segment is only in the destination address, and a single segment
+    /// needs no SRH.
+    #[default]
+    Reduced,
+    /// H.Encaps.
+    Full,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Settings {
+    /// The source address of outer headers. Without one, nothing is encapsulated.
+    pub source: Option<Ipv6Addr>,
+    pub encapsulation: Encapsulation,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Interface {
+    pub name: String,
+    pub table: TableId,
+    /// In addition to those that the host has given it.
+    pub addresses: Vec<IpNet>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum NextHop {
+    /// The packet is for the router.
+    Local,
+    Discard,
+    /// The destination is on this link.
+    Attached(InterfaceId),
+    Via {
+        interface: InterfaceId,
+        gateway: IpAddr,
+    },
+    /// In the order in which they are visited. The first is looked up in the global table, among
+    /// the routes that do not encapsulate.
+    Encapsulate {
+        segments: Vec<Ipv6Addr>,
+    },
+    /// Look the destination up again, in another table.
+    Lookup(TableId),
+    /// A gateway to which no way is known. Only a backend that reaches everything is given one.
+    Unresolved {
+        table: TableId,
+        gateway: IpAddr,
+    },
+}
+
+/// What a SID accepts inside the outer header.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Payload {
+    Ipv4,
+    Ipv6,
+    Ip,
+}
+
+/// A local SID's behaviour (RFC 8986 §4).
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Endpoint {
+    /// End.DT4, End.DT6 and End.DT46.
+    Table { payload: Payload, table: TableId },
+    /// End.DX4 and End.DX6.
+    CrossConnect { payload: Payload, interface: InterfaceId, gateway: IpAddr },
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Entry {
+    Settings(Settings),
+    /// Removing a table removes its routes.
+    Table {
+        id: TableId,
+        name: String,
+    },
+    Interface {
+        id: InterfaceId,
+        interface: Interface,
+    },
+    /// Each flow takes one of the next hops.
+    Group {
+        id: GroupId,
+        hops: Vec<NextHop>,
+    },
+    Route {
+        table: TableId,
+        prefix: IpNet,
+        group: GroupId,
+        /// The host's own stack needs the route too, and does not have it yet.
+        for_host: bool,
+    },
+    /// The prefix covers locator and function.
+    Sid {
+        prefix: Ipv6Net,
+        endpoint: Endpoint,
+    },
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Key {
+    Settings,
+    Table(TableId),
+    Interface(InterfaceId),
+    Group(GroupId),
+    Route(TableId, IpNet),
+    Sid(Ipv6Net),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Change {
+    /// Adds the entry, or replaces the one with its key.
+    Set(Entry),
+    Remove(Key),
+}
+
+impl Entry {
+    pub fn key(&self) -> Key {
+        match *self {
+            Self::Settings(_) => Key::Settings,
+            Self::Table { id, .. } => Key::Table(id),
+            Self::Interface { id, .. } => Key::Interface(id),
+            Self::Group { id, .. } => Key::Group(id),
+            Self::Route { table, prefix, .. } => Key::Route(table, prefix),
+            Self::Sid { prefix, .. } => Key::Sid(prefix),
+        }
+    }
+}
+
+impl Change {
+    pub fn key(&self) -> Key {
+        match self {
+            Self::Set(entry) => entry.key(),
+            Self::Remove(key) => *key,
+        }
+    }
+}

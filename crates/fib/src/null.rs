@@ -1,0 +1,40 @@
+//! `backend = "none"`: every entry is accepted, and nothing is programmed.
+
+use std::collections::VecDeque;
+use std::task::{Context, Poll};
+
+use crate::{Capabilities, Change, Counters, Dataplane, Entry, Event, Link};
+
+/// Events arise only from calls, so it is enough to poll after each.
+#[derive(Default)]
+pub struct NullDataplane {
+    events: VecDeque<Event>,
+}
+
+impl Dataplane for NullDataplane {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities { reaches_everything: true }
+    }
+
+    fn submit(&mut self, changes: Vec<Change>) {
+        self.events.push_back(Event::Applied { count: changes.len(), refusals: Vec::new() });
+        for change in changes {
+            if let Change::Set(Entry::Interface { id, .. }) = change {
+                let link = Some(Link { up: true, ..Link::default() });
+                self.events.push_back(Event::Link { interface: id, link });
+            }
+        }
+    }
+
+    fn request_counters(&mut self) {
+        self.events.push_back(Event::Counters(Counters::default()));
+    }
+
+    fn poll_event(&mut self, _: &mut Context<'_>) -> Poll<Event> {
+        self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
+    }
+
+    fn stop(&mut self) {
+        self.events.push_back(Event::Stopped(None));
+    }
+}

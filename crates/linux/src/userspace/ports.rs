@@ -1,0 +1,300 @@
+//! The listed interfaces on the host: their addresses, filters and packet sockets.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::Arc;
+
+use ipnet::IpNet;
+use sidway_fib::{Change, Entry, Interface, InterfaceId, Key, Link, TableId};
+
+use super::filters::{MARK, Program, Side};
+use super::forwarder::{Command, Handle};
+use crate::netlink::{Hook, HostAddress, HostLink, Netlink};
+use crate::sys::packet::PacketSocket;
+
+#[derive(Default)]
+pub(super) struct Ports {
+    ports: BTreeMap<InterfaceId, Port>,
+    source: Option<Ipv6Addr>,
+    /// The addresses that we added, by link. Kernels before 5.18 do not keep our mark on them.
+    added: BTreeSet<(u32, IpNet)>,
+    /// The links that have our filters. At first, a router that was killed may have left them on any.
+    filtered: Option<BTreeSet<u32>>,
+}
+
+struct Port {
+    interface: Interface,
+    attached: Option<Attachment>,
+    /// As last reported, with the link's index.
+    link: Option<(u32, Link)>,
+    /// The link that we have switched on. If the operator switches it off, it stays off.
+    enabled: Option<u32>,
+}
+
+struct Attachment {
+    index: u32,
+    socket: Arc<PacketSocket>,
+    /// The host's addresses as the filters have them.
+    host: Option<Vec<IpAddr>>,
+}
+
+impl Port {
+    fn is_core(&self) -> bool {
+        self.interface.table == TableId::GLOBAL
+    }
+}
+
+impl Ports {
+    /// Returns whether the change concerns the ports.
+    pub(super) fn apply(&mut self, change: &Change) -> bool {
+        match change {
+            Change::Set(Entry::Settings(settings)) => self.source = settings.source,
+            Change::Set(Entry::Interface { id, interface }) => match self.ports.get_mut(id) {
+                Some(port) => port.interface = interface.clone(),
+                None => drop(self.ports.insert(
+                    *id,
+                    Port {
+                        interface: interface.clone(),
+                        attached: None,
+                        link: None,
+                        enabled: None,
+                    },
+                )),
+            },
+            Change::Remove(Key::Interface(id)) => drop(self.ports.remove(id)),
+            _ => return false,
+        }
+        true
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.ports.clear();
+    }
+
+    /// The core interfaces that carry traffic just now, each with its link's index.
+    pub(super) fn core(&self) -> impl Iterator<Item = (InterfaceId, u32)> {
+        let carrying =
+            self.ports.iter().filter(|(_, port)| port.is_core() && port.attached.is_some());
+        carrying.filter_map(|(id, port)| {
+            port.link.as_ref().filter(|(_, link)| link.up).map(|(index, _)| (*id, *index))
+        })
+    }
+
+    pub(super) fn addresses_in(&self, table: TableId) -> BTreeSet<IpNet> {
+        let ports = self.ports.values().filter(|port| port.interface.table == table);
+        let all = ports.flat_map(|port| {
+            port.interface
+                .addresses
+                .iter()
+                .chain(port.link.iter().flat_map(|(_, link)| &link.addresses))
+        });
+        all.copied()
+            .filter(|own| !matches!(own.addr(), IpAddr::V6(a) if a.is_unicast_link_local()))
+            .collect()
+    }
+
+    pub(super) async fn reconcile(
+        &mut self,
+        netlink: &Netlink,
+        forwarder: &Handle,
+    ) -> io::Result<()> {
+        let (links, mut found) = (netlink.links().await?, netlink.addresses().await?);
+        found.iter_mut().for_each(|a| a.ours |= self.added.contains(&(a.index, a.address)));
+        let wanted = self.wanted_addresses(&links, &found);
+        let customers: BTreeSet<_> =
+            self.located(&links).filter(|(p, _)| !p.is_core()).map(|(_, l)| l.index).collect();
+        let kept =
+            found.iter().filter(|a| !a.ours && !customers.contains(&a.index)).map(|a| a.address);
+        let host: BTreeSet<_> =
+            kept.chain(wanted.iter().map(|(_, address)| *address)).map(|own| own.addr()).collect();
+        let host: Vec<_> =
+            host.into_iter().filter(|address| reachable_from_outside(*address)).collect();
+
+        let listed: BTreeSet<_> = self.located(&links).map(|(_, link)| link.index).collect();
+        let before = self
+            .filtered
+            .replace(listed.clone())
+            .unwrap_or_else(|| links.iter().map(|link| link.index).collect());
+        for index in before.difference(&listed) {
+            netlink.remove_filters(*index).await;
+        }
+        let mut faults = self.set_addresses(&wanted, &found, netlink).await;
+        if let Some(loopback) =
+            links.iter().find(|link| link.is_loopback && !link.enabled && !self.ports.is_empty())
+        {
+            netlink.enable(loopback.index).await?;
+        }
+        for (id, port) in &mut self.ports {
+            let link = links.iter().find(|link| link.name == port.interface.name);
+            let old_socket = port.attached.as_ref().map(|attached| attached.index);
+            port.attached.take_if(|attached| link.is_none_or(|link| link.index != attached.index));
+            let mut report = None;
+            if let Some(link) = link {
+                let fault =
+                    port.attach(link, &host, netlink).await.err().or(faults.remove(&link.index));
+                let addresses = found
+                    .iter()
+                    .filter(|a| a.index == link.index && !a.ours)
+                    .map(|a| a.address)
+                    .collect();
+                let (up, mac) = (link.up && fault.is_none(), link.mac.unwrap_or_default());
+                report = Some((link.index, Link { up, mac, mtu: link.mtu, addresses, fault }));
+            }
+            if report != port.link
+                || old_socket != port.attached.as_ref().map(|attached| attached.index)
+            {
+                if let Some((_, Link { fault: Some(fault), .. })) = &report {
+                    tracing::error!(interface = port.interface.name, "{fault}");
+                }
+                let (link, socket) = (
+                    report.clone().map(|(_, link)| link),
+                    port.attached.as_ref().map(|a| Arc::clone(&a.socket)),
+                );
+                forwarder.send(Command::Link {
+                    interface: *id,
+                    link,
+                    shared: port.is_core(),
+                    socket,
+                });
+                port.link = report;
+            }
+        }
+        Ok(())
+    }
+
+    fn located<'a>(
+        &'a self,
+        links: &'a [HostLink],
+    ) -> impl Iterator<Item = (&'a Port, &'a HostLink)> {
+        self.ports.values().filter_map(|port| {
+            Some((port, links.iter().find(|link| link.name == port.interface.name)?))
+        })
+    }
+
+    /// The host stack gets the core's addresses, for BGP and neighbour discovery, and the source
+    /// address of outer headers. A VRF's addresses live in the engine alone.
+    fn wanted_addresses(
+        &self,
+        links: &[HostLink],
+        found: &[HostAddress],
+    ) -> BTreeSet<(u32, IpNet)> {
+        let core = self.located(links).filter(|(port, _)| port.is_core());
+        let mut wanted: BTreeSet<_> = core
+            .flat_map(|(port, link)| port.interface.addresses.iter().map(|a| (link.index, *a)))
+            .collect();
+        let configured = self
+            .ports
+            .values()
+            .filter(|port| port.is_core())
+            .flat_map(|port| &port.interface.addresses);
+        let mut placed = configured.chain(found.iter().filter(|a| !a.ours).map(|a| &a.address));
+        if let Some(source) = self.source.filter(|_| !self.ports.is_empty())
+            && !placed.any(|address| address.addr() == source)
+        {
+            wanted.extend(
+                links
+                    .iter()
+                    .find(|link| link.is_loopback)
+                    .map(|lo| (lo.index, IpNet::V6(source.into()))),
+            );
+        }
+        wanted
+    }
+
+    /// Returns what went wrong, by link.
+    async fn set_addresses(
+        &mut self,
+        wanted: &BTreeSet<(u32, IpNet)>,
+        found: &[HostAddress],
+        netlink: &Netlink,
+    ) -> BTreeMap<u32, String> {
+        self.added.retain(|address| wanted.contains(address));
+        for stale in found.iter().filter(|a| a.ours && !wanted.contains(&(a.index, a.address))) {
+            // It may have gone with its link by now.
+            let _ = netlink.remove_address(stale.index, stale.address).await;
+        }
+        let mut faults = BTreeMap::new();
+        for &(index, address) in
+            wanted.iter().filter(|wanted| !found.iter().any(|a| (a.index, a.address) == **wanted))
+        {
+            match netlink.add_address(index, address).await {
+                Ok(()) => drop(self.added.insert((index, address))),
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+                Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
+                    faults.insert(
+                        index,
+                        format!("cannot add {address}: IPv6 is switched off (sysctl disable_ipv6)"),
+                    );
+                }
+                Err(error) => drop(faults.insert(index, format!("cannot add {address}: {error}"))),
+            }
+        }
+        faults
+    }
+}
+
+impl Port {
+    async fn attach(
+        &mut self,
+        link: &HostLink,
+        host: &[IpAddr],
+        netlink: &Netlink,
+    ) -> Result<(), String> {
+        if link.is_loopback {
+            return Ok(());
+        }
+        link.mac.ok_or("it is not an Ethernet interface")?;
+        let mut attached = match self.attached.take() {
+            Some(attached) => attached,
+            None => {
+                let socket = PacketSocket::open(link.index, MARK)
+                    .map_err(|e| format!("cannot open a packet socket: {e}"))?;
+                Attachment { index: link.index, socket: Arc::new(socket), host: None }
+            }
+        };
+        if attached.host.as_deref().is_none_or(|old| self.is_core() && old != host) {
+            self.set_filters(&attached, host, netlink).await.map_err(|error| {
+                format!(
+                    "cannot separate its traffic from the host's (tc clsact with cls_bpf): {error}"
+                )
+            })?;
+            attached.host = Some(host.to_vec());
+        }
+        self.attached = Some(attached);
+        if self.enabled.replace(link.index) != Some(link.index) && !link.enabled {
+            netlink
+                .enable(link.index)
+                .await
+                .map_err(|error| format!("cannot switch it on: {error}"))?;
+        }
+        Ok(())
+    }
+
+    async fn set_filters(
+        &self,
+        attached: &Attachment,
+        host: &[IpAddr],
+        netlink: &Netlink,
+    ) -> io::Result<()> {
+        let program =
+            |side| if self.is_core() { Program::core(side, host) } else { Program::customer(side) };
+        if self.is_core() && attached.host.is_none() {
+            // It may have been a customer interface before.
+            netlink.remove_filters(attached.index).await;
+        }
+        netlink.set_filter(attached.index, Hook::Ingress, program(Side::Host).octets()).await?;
+        if !self.is_core() {
+            netlink
+                .set_filter(attached.index, Hook::Egress, Program::customer_egress().octets())
+                .await?;
+        }
+        attached.socket.set_filter(&program(Side::Engine).for_socket())
+    }
+}
+
+/// Link-local addresses have a rule of their own in the filter.
+fn reachable_from_outside(address: IpAddr) -> bool {
+    !address.is_loopback()
+        && !matches!(address, IpAddr::V6(address) if address.is_unicast_link_local())
+}

@@ -1,0 +1,155 @@
+//! Moves the services to a new intent. What has not changed is neither sent nor programmed again.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::HashMap;
+use sidway_bgp::{Instance, Path, Rib, TableKey};
+use sidway_fib::{Endpoint, Entry, Key, TableId};
+use sidway_wire::{Asn, Attributes, Family, Label, Nlri, TargetMembership};
+
+use crate::import::Importer;
+use crate::sids::Request;
+use crate::table::{Table, Vrf};
+use crate::{Intent, Services, SidKey, SidMode};
+
+impl Services {
+    /// The RIB instance that a VRF has or, if it is new, will have. Neighbors can thus be moved to
+    /// a new intent first, and have left a VRF by the time it goes.
+    pub fn reserve_instance(&mut self, vrf: Option<&str>, rib: &mut Rib) -> Instance {
+        let id = *self.by_name.entry(vrf.map(str::to_owned)).or_insert_with(|| {
+            self.tables_made += u32::from(vrf.is_some());
+            if vrf.is_some() { TableId(self.tables_made) } else { TableId::GLOBAL }
+        });
+        self.tables.entry(id).or_insert_with(|| Table::new(id, rib));
+        Instance(id.0)
+    }
+
+    /// `takes_over` is [`sidway_bgp::Speaker::takes_over_vpn_routes`].
+    pub fn configure(&mut self, intent: Intent, asn: Asn, takes_over: bool, rib: &mut Rib) {
+        let locators: Vec<_> = intent.locators.iter().map(|locator| locator.prefix).collect();
+        if locators != self.underlay.locators {
+            self.underlay.locators = locators;
+            self.underlay.invalidate();
+        }
+        self.intent = intent;
+        self.fib.set(Entry::Settings(self.intent.settings));
+        let (removed, vrfs_changed) = self.configure_tables(rib);
+        let table_of = |vrf: Option<&str>| self.by_name[&vrf.map(str::to_owned)];
+        self.interfaces.configure(&self.intent.interfaces, table_of, &mut self.fib);
+        self.configure_sids();
+        removed.into_iter().for_each(|id| self.fib.remove(Key::Table(id)));
+
+        let takeover_changed = std::mem::replace(&mut self.takes_over, takes_over) != takes_over;
+        if vrfs_changed || takeover_changed {
+            self.configure_import(rib);
+        }
+        self.configure_memberships(asn, rib);
+        for id in self.tables.keys().copied().collect::<Vec<_>>() {
+            self.refresh_sids(id, rib);
+            self.refresh_local(id, rib);
+        }
+    }
+
+    /// Returns the tables that are gone, and whether any VRF has changed.
+    fn configure_tables(&mut self, rib: &mut Rib) -> (Vec<TableId>, bool) {
+        self.reserve_instance(None, rib);
+        self.fib.set(Entry::Table { id: TableId::GLOBAL, name: "global".to_owned() });
+        let mut wanted = BTreeMap::new();
+        for config in self.intent.vrfs.clone() {
+            let id = TableId(self.reserve_instance(Some(&config.name), rib).0);
+            self.fib.set(Entry::Table { id, name: config.name.clone() });
+            let import = self.intent.filter(config.import_filter.as_deref());
+            let export = self.intent.filter(config.export_filter.as_deref());
+            wanted.insert(id, Vrf { config, import, export });
+        }
+        self.by_rd = wanted.iter().map(|(id, vrf)| (vrf.config.rd, *id)).collect();
+        self.by_name.retain(|name, id| name.is_none() || wanted.contains_key(id));
+
+        let (mut removed, mut changed) = (Vec::new(), false);
+        for (id, table) in self.tables.iter_mut().filter(|(id, _)| **id != TableId::GLOBAL) {
+            let new = wanted.remove(id);
+            if new.is_none() {
+                removed.push(*id);
+            }
+            if new == table.vrf {
+                continue;
+            }
+            if let Some(old) = &table.vrf
+                && new.as_ref().is_none_or(|new| {
+                    (new.config.rd, new.config.sid_mode) != (old.config.rd, old.config.sid_mode)
+                })
+            {
+                table.exports.withdraw_all(old.config.rd, rib);
+            }
+            (table.vrf, changed) = (new, true);
+            table.revisit_all();
+        }
+        for id in &removed {
+            self.tables.remove(id);
+            rib.remove_instance(Instance(id.0));
+        }
+        (removed, changed)
+    }
+
+    fn configure_sids(&mut self) {
+        let mut requests = BTreeMap::new();
+        for (id, table) in &self.tables {
+            let plan = match &table.vrf {
+                Some(vrf) => vrf.config.sid_plan(),
+                None if self.intent.global.srv6 => self.intent.global.sid_plan(),
+                None => continue,
+            };
+            let (table_id, locator) = (*id, plan.locator.map(str::to_owned));
+            for (payload, explicit) in plan.table_sids() {
+                let key = SidKey { vrf: table.name().map(str::to_owned), gateway: None, payload };
+                let endpoint = Endpoint::Table { payload, table: table_id };
+                requests.insert(
+                    key,
+                    Request { table: table_id, locator: locator.clone(), explicit, endpoint },
+                );
+            }
+            for key in table.exports.ce_sids() {
+                if let Some((request, _)) = self.sids.get(key) {
+                    requests.insert(
+                        key.clone(),
+                        Request { locator: locator.clone(), ..request.clone() },
+                    );
+                }
+            }
+        }
+        let dormant = |key: &SidKey| {
+            let config = &self.tables[self.by_name.get(&key.vrf)?].vrf.as_ref()?.config;
+            (key.gateway.is_some() && config.sid_mode == Some(SidMode::PerCe))
+                .then(|| config.locator.clone())
+        };
+        self.sids.configure(&self.intent.locators, requests, dormant, &mut self.fib);
+    }
+
+    fn configure_import(&mut self, rib: &mut Rib) {
+        if self.intent.vrfs.is_empty() {
+            return self.importer.take().into_iter().for_each(|importer| importer.close(rib));
+        }
+        let importer = self.importer.get_or_insert_with(|| Importer::new(rib));
+        importer.by_target = HashMap::new();
+        for (id, table) in &self.tables {
+            for target in table.vrf.iter().flat_map(|vrf| vrf.config.imports()) {
+                importer.by_target.entry(target).or_default().push(*id);
+            }
+        }
+        importer.revisit_all();
+    }
+
+    /// Asks RT-constrain peers for the targets that our VRFs import (RFC 4684 §4).
+    fn configure_memberships(&mut self, asn: Asn, rib: &mut Rib) {
+        let targets = self.intent.vrfs.iter().flat_map(|vrf| vrf.imports());
+        let wanted: BTreeSet<_> =
+            targets.map(|target| TargetMembership::new(asn, target)).collect();
+        let path = Path::local(rib.intern(Attributes::default()), &self.source, Label::default());
+        let table = rib.table_mut(TableKey::global(Family::Rtc));
+        self.memberships
+            .difference(&wanted)
+            .for_each(|old| table.remove(&Nlri::Rtc(*old), None, 0));
+        wanted.iter().for_each(|new| table.insert(Nlri::Rtc(*new), path.clone()));
+        self.memberships = wanted;
+    }
+}

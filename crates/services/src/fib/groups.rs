@@ -1,0 +1,93 @@
+//! Sets of next hops, each shared by all the routes that want it.
+
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+use hashbrown::HashMap;
+use sidway_fib::{Change, Entry, GroupId, Key, NextHop};
+use slab::Slab;
+
+use super::queue::Queue;
+
+#[derive(Default)]
+pub(super) struct Groups {
+    groups: Slab<Group>,
+    ids: HashMap<Rc<[NextHop]>, GroupId>,
+    with_gateways: BTreeSet<GroupId>,
+}
+
+struct Group {
+    /// As routes ask for it. BGP next hops are unresolved here, so a group outlives their changes.
+    wanted: Rc<[NextHop]>,
+    /// As the dataplane has it, where that differs.
+    resolved: Option<Vec<NextHop>>,
+    routes: usize,
+}
+
+impl Groups {
+    pub(super) fn find(&self, wanted: &[NextHop]) -> Option<GroupId> {
+        self.ids.get(wanted).copied()
+    }
+
+    pub(super) fn wanted(&self, id: GroupId) -> &[NextHop] {
+        &self.groups[id.0 as usize].wanted
+    }
+
+    pub(super) fn resolved(&self, id: GroupId) -> &[NextHop] {
+        let group = &self.groups[id.0 as usize];
+        group.resolved.as_deref().unwrap_or(&group.wanted)
+    }
+
+    pub(super) fn entry(&self, id: GroupId) -> Option<Entry> {
+        self.groups
+            .contains(id.0 as usize)
+            .then(|| Entry::Group { id, hops: self.resolved(id).to_vec() })
+    }
+
+    pub(super) fn with_gateways(&self) -> Vec<GroupId> {
+        self.with_gateways.iter().copied().collect()
+    }
+
+    pub(super) fn add(
+        &mut self,
+        wanted: &[NextHop],
+        resolved: Vec<NextHop>,
+        queue: &mut Queue,
+    ) -> GroupId {
+        let id = GroupId(self.groups.vacant_key() as u32);
+        let has_gateways = wanted.iter().any(|hop| matches!(hop, NextHop::Unresolved { .. }));
+        if has_gateways {
+            self.with_gateways.insert(id);
+        }
+        let wanted = Rc::from(wanted);
+        self.ids.insert(Rc::clone(&wanted), id);
+        self.groups.insert(Group {
+            wanted,
+            resolved: has_gateways.then(|| resolved.clone()),
+            routes: 0,
+        });
+        queue.push(Change::Set(Entry::Group { id, hops: resolved }));
+        id
+    }
+
+    pub(super) fn update(&mut self, id: GroupId, hops: Vec<NextHop>, queue: &mut Queue) {
+        if self.resolved(id) != hops {
+            self.groups[id.0 as usize].resolved = Some(hops.clone());
+            queue.push(Change::Set(Entry::Group { id, hops }));
+        }
+    }
+
+    pub(super) fn acquire(&mut self, id: GroupId) {
+        self.groups[id.0 as usize].routes += 1;
+    }
+
+    pub(super) fn release(&mut self, id: GroupId, queue: &mut Queue) {
+        let group = &mut self.groups[id.0 as usize];
+        group.routes -= 1;
+        if group.routes == 0 {
+            self.ids.remove(&self.groups.remove(id.0 as usize).wanted);
+            self.with_gateways.remove(&id);
+            queue.push(Change::Remove(Key::Group(id)));
+        }
+    }
+}

@@ -1,0 +1,258 @@
+//! What the dataplane should hold, and how much of that it has confirmed.
+
+mod groups;
+mod queue;
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use prefix_trie::joint::JointPrefixMap;
+use sidway_fib::{Change, Entry, GroupId, Key, NextHop, Refusal, TableId};
+
+use groups::Groups;
+use queue::Queue;
+
+/// Where a route comes from, in order of preference.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum RouteKind {
+    /// One of the router's own addresses.
+    Local,
+    Connected,
+    Locator,
+    Static,
+    /// From the host's main table.
+    Kernel,
+    Bgp,
+    /// From BGP, with a SID.
+    Srv6,
+    /// From another VRF of this router.
+    Leaked,
+}
+
+impl fmt::Display for RouteKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Local => "local",
+            Self::Connected => "connected",
+            Self::Locator => "locator",
+            Self::Static => "static",
+            Self::Kernel => "kernel",
+            Self::Bgp => "bgp",
+            Self::Srv6 => "srv6",
+            Self::Leaked => "leaked",
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Installation<'a> {
+    Pending,
+    Installed,
+    /// With the backend's words.
+    Refused(&'a str),
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Route {
+    pub(crate) kind: RouteKind,
+    group: GroupId,
+    /// The number of the change that last wrote it.
+    change: u64,
+}
+
+#[derive(Default)]
+pub struct Fib {
+    routes: BTreeMap<TableId, JointPrefixMap<IpNet, Route>>,
+    groups: Groups,
+    /// Everything but routes and groups, with the number of the change that wrote it.
+    others: BTreeMap<Key, (Entry, u64)>,
+    queue: Queue,
+}
+
+impl Fib {
+    /// How many changes have been made since the start.
+    pub fn writes(&self) -> u64 {
+        self.queue.written()
+    }
+
+    /// The changes that the dataplane has not answered yet.
+    pub fn backlog(&self) -> usize {
+        self.queue.backlog()
+    }
+
+    pub(crate) fn set(&mut self, entry: Entry) {
+        if self.others.get(&entry.key()).is_none_or(|(old, _)| *old != entry) {
+            let change = self.queue.push(Change::Set(entry.clone()));
+            self.others.insert(entry.key(), (entry, change));
+        }
+    }
+
+    pub(crate) fn remove(&mut self, key: Key) {
+        if self.others.remove(&key).is_some() {
+            self.queue.push(Change::Remove(key));
+        }
+        if let Key::Table(table) = key {
+            let routes = self.routes.remove(&table).unwrap_or_default();
+            routes.values().for_each(|route| self.groups.release(route.group, &mut self.queue));
+        }
+    }
+
+    /// Sets or, with no next hops, removes a route. Returns whether that changed anything.
+    pub(crate) fn set_route(
+        &mut self,
+        table: TableId,
+        prefix: IpNet,
+        kind: RouteKind,
+        hops: &[NextHop],
+    ) -> bool {
+        let old = self.routes.get(&table).and_then(|routes| routes.get(&prefix)).copied();
+        if old.map_or(hops.is_empty(), |old| {
+            old.kind == kind && self.groups.wanted(old.group) == hops
+        }) {
+            return false;
+        }
+        if hops.is_empty() {
+            self.routes.entry(table).or_default().remove(&prefix);
+            self.queue.push(Change::Remove(Key::Route(table, prefix)));
+        } else {
+            let group = self.groups.find(hops).unwrap_or_else(|| {
+                let resolved = self.resolve(hops);
+                self.groups.add(hops, resolved, &mut self.queue)
+            });
+            self.groups.acquire(group);
+            let change = self.queue.push(Change::Set(route_entry(table, prefix, kind, group)));
+            self.routes.entry(table).or_default().insert(prefix, Route { kind, group, change });
+        }
+        old.inspect(|old| self.groups.release(old.group, &mut self.queue));
+        true
+    }
+
+    /// Follows a change in the routes that gateways are resolved over.
+    pub(crate) fn resolve_gateways(&mut self) {
+        for id in self.groups.with_gateways() {
+            let resolved = self.resolve(self.groups.wanted(id));
+            self.groups.update(id, resolved, &mut self.queue);
+        }
+    }
+
+    /// Replaces each BGP next hop by the adjacencies that lead to it.
+    fn resolve(&self, hops: &[NextHop]) -> Vec<NextHop> {
+        let mut resolved = Vec::with_capacity(hops.len());
+        for hop in hops {
+            let NextHop::Unresolved { table, gateway } = *hop else {
+                resolved.push(hop.clone());
+                continue;
+            };
+            let before = resolved.len();
+            let route = self.longest_match(table, gateway, RouteKind::Kernel);
+            resolved.extend(route.iter().flat_map(|(_, route)| self.hops(route)).filter_map(
+                |way| match *way {
+                    NextHop::Attached(interface) => Some(NextHop::Via { interface, gateway }),
+                    NextHop::Via { .. } => Some(way.clone()),
+                    _ => None,
+                },
+            ));
+            if resolved.len() == before {
+                resolved.push(hop.clone());
+            }
+        }
+        resolved.sort_unstable();
+        resolved.dedup();
+        resolved
+    }
+
+    /// The longest match among the routes of kinds up to `worst`.
+    pub(crate) fn longest_match(
+        &self,
+        table: TableId,
+        address: IpAddr,
+        worst: RouteKind,
+    ) -> Option<(IpNet, &Route)> {
+        self.routes
+            .get(&table)?
+            .cover(&address.into())
+            .filter(|(_, route)| route.kind <= worst)
+            .last()
+    }
+
+    pub(crate) fn hops(&self, route: &Route) -> &[NextHop] {
+        self.groups.resolved(route.group)
+    }
+
+    pub(crate) fn kind_of(&self, table: TableId, prefix: IpNet) -> Option<RouteKind> {
+        Some(self.routes.get(&table)?.get(&prefix)?.kind)
+    }
+
+    pub(crate) fn route_count(&self, table: TableId) -> usize {
+        self.routes.get(&table).map_or(0, JointPrefixMap::len)
+    }
+
+    /// A table's routes in order, starting after `after`.
+    pub(crate) fn routes_after(
+        &self,
+        table: TableId,
+        after: Option<IpNet>,
+    ) -> impl Iterator<Item = (IpNet, &Route)> {
+        let routes = self.routes.get(&table);
+        let ipv4 = routes.and_then(|routes| match after {
+            None => Some(routes.t1.iter()),
+            Some(IpNet::V4(after)) => Some(routes.t1.iter_from(&after, false)),
+            Some(IpNet::V6(_)) => None,
+        });
+        let ipv6 = routes.map(|routes| match after {
+            Some(IpNet::V6(after)) => routes.t2.iter_from(&after, false),
+            _ => routes.t2.iter(),
+        });
+        let ipv4 = ipv4.into_iter().flatten().map(|(prefix, route)| (prefix.into(), route));
+        ipv4.chain(ipv6.into_iter().flatten().map(|(prefix, route)| (prefix.into(), route)))
+    }
+
+    /// `None` if there is no such entry.
+    pub fn installation(&self, key: Key) -> Option<Installation<'_>> {
+        let change = match key {
+            Key::Route(table, prefix) => self.routes.get(&table)?.get(&prefix)?.change,
+            _ => self.others.get(&key)?.1,
+        };
+        Some(self.queue.installation(key, change))
+    }
+
+    pub(crate) fn take_changes(&mut self) -> Option<Vec<Change>> {
+        self.queue.take()
+    }
+
+    /// Notes the dataplane's answer, and calls `answered` with each key that it covers.
+    pub(crate) fn acknowledge(
+        &mut self,
+        count: usize,
+        refusals: Vec<Refusal>,
+        answered: impl FnMut(Key),
+    ) {
+        self.queue.acknowledge(count, refusals, answered);
+    }
+
+    pub(crate) fn has_refusals(&self) -> bool {
+        self.queue.refused().next().is_some()
+    }
+
+    /// Submits again whatever was refused, as it should be now.
+    pub(crate) fn retry(&mut self) {
+        for key in self.queue.refused().collect::<Vec<_>>() {
+            let entry = match key {
+                Key::Group(id) => self.groups.entry(id),
+                Key::Route(table, prefix) => {
+                    let route = self.routes.get(&table).and_then(|routes| routes.get(&prefix));
+                    route.map(|route| route_entry(table, prefix, route.kind, route.group))
+                }
+                _ => self.others.get(&key).map(|(entry, _)| entry.clone()),
+            };
+            self.queue.push(entry.map_or(Change::Remove(key), Change::Set));
+        }
+    }
+}
+
+fn route_entry(table: TableId, prefix: IpNet, kind: RouteKind, group: GroupId) -> Entry {
+    let for_host = table == TableId::GLOBAL && matches!(kind, RouteKind::Static | RouteKind::Bgp);
+    Entry::Route { table, prefix, group, for_host }
+}

@@ -1,0 +1,147 @@
+//! From VPN routes to the VRFs whose import targets they carry (RFC 4364 §4.3.1).
+//!
+//! Our own exports take the same way, which is how routes leak between local VRFs.
+
+use hashbrown::HashMap;
+use ipnet::IpNet;
+use sidway_bgp::{Path, Rib, Slot, SourceKind, TableKey, Unusable};
+use sidway_fib::TableId;
+use sidway_wire::{Family, Nlri, RouteTarget};
+use smallvec::SmallVec;
+
+use crate::Services;
+use crate::scan::Scan;
+use crate::table::rib_key;
+
+pub(crate) const VPN: [Family; 2] = [Family::Vpnv4, Family::Vpnv6];
+
+type Tables = SmallVec<[TableId; 4]>;
+
+/// It exists only while there are VRFs, so a reflector pays nothing for it.
+pub(crate) struct Importer {
+    pub(crate) by_target: HashMap<RouteTarget, Tables>,
+    pub(crate) scans: [Scan; 2],
+    /// For each slot of a VPN table, the VRFs that have copies of its paths.
+    importers: [Vec<Tables>; 2],
+}
+
+impl Importer {
+    pub(crate) fn new(rib: &mut Rib) -> Self {
+        let scans = VPN.map(|family| Scan::new(rib.table_mut(TableKey::global(family))));
+        Self { by_target: HashMap::new(), scans, importers: Default::default() }
+    }
+
+    pub(crate) fn close(self, rib: &mut Rib) {
+        for (scan, family) in self.scans.into_iter().zip(VPN) {
+            let table = rib.table_mut(TableKey::global(family));
+            (0..table.extent()).for_each(|index| table.set_local_sid(Slot::at(index), None));
+            scan.close(table);
+        }
+    }
+
+    pub(crate) fn revisit_all(&mut self) {
+        self.scans.iter_mut().for_each(Scan::revisit_all);
+    }
+
+    pub(crate) fn importers(&self, version: usize, slot: Slot) -> &[TableId] {
+        self.importers[version].get(slot.index()).map_or(&[], |tables| tables)
+    }
+}
+
+impl Services {
+    /// Handles up to `budget` changed VPN destinations of one IP version.
+    pub(crate) fn scan_vpn(&mut self, version: usize, rib: &mut Rib, budget: &mut usize) {
+        let Some(mut importer) = self.importer.take() else { return };
+        let key = TableKey::global(VPN[version]);
+        while *budget > 0
+            && let Some(slot) = importer.scans[version].next(rib.table_mut(key))
+        {
+            let now = self.import(&importer, version, slot, rib);
+            *budget = budget.saturating_sub(1 + now.len());
+            importer.scans[version].hold(rib.table_mut(key), slot, !now.is_empty());
+            let importers = &mut importer.importers[version];
+            if !now.is_empty() && importers.len() <= slot.index() {
+                importers.resize(slot.index() + 1, Tables::new());
+            }
+            importers.get_mut(slot.index()).into_iter().for_each(|tables| tables.clone_from(&now));
+        }
+        self.importer = Some(importer);
+    }
+
+    /// Updates the copies of one destination's paths, and returns the VRFs that now have some.
+    fn import(&mut self, importer: &Importer, version: usize, slot: Slot, rib: &mut Rib) -> Tables {
+        let key = TableKey::global(VPN[version]);
+        let Some(destination) = rib.table(key).and_then(|table| table.get(slot)) else {
+            return Tables::new();
+        };
+        let Nlri::Vpn(rd, prefix) = destination.nlri() else { return Tables::new() };
+        let best = destination.best().map(|path| (path.source.peer, path.path_id));
+
+        let mut copies = SmallVec::<[(TableId, Path); 2]>::new();
+        // A path with an invalid SID is copied too, so that the VRF shows why it lacks the route.
+        for path in destination
+            .paths()
+            .iter()
+            .filter(|p| p.is_eligible() || p.unusable == Some(Unusable::InvalidSid))
+        {
+            let targets = path.attributes.route_targets();
+            let mut tables: Tables =
+                targets.filter_map(|t| importer.by_target.get(&t)).flatten().copied().collect();
+            tables.sort_unstable();
+            tables.dedup();
+            let unusable = match path.source.kind {
+                _ if tables.is_empty() => continue,
+                SourceKind::Local => {
+                    tables.retain(|table| self.by_rd.get(&rd) != Some(table));
+                    None
+                }
+                _ => path
+                    .unusable
+                    .or_else(|| self.underlay.vpn_obstacle(&self.fib, key.family, path)),
+            };
+            let copy = Path { unusable, copied_from: Some(slot), ..path.clone() };
+            copies.extend(tables.into_iter().map(|table| (table, copy.clone())));
+        }
+        copies.sort_by_key(|(table, _)| *table);
+        copies.iter_mut().for_each(|(table, copy)| self.filter_copy(*table, prefix, copy, rib));
+
+        // RFC 9252 §2: as the next hop, we can offer the SID of a VRF that uses the route.
+        let serving = copies.iter().filter(|(_, copy)| {
+            self.takes_over
+                && copy.unusable.is_none()
+                && Some((copy.source.peer, copy.path_id)) == best
+        });
+        let table = serving.map(|(table, _)| &self.tables[table]).min_by_key(|table| table.name());
+        rib.table_mut(key)
+            .set_local_sid(slot, table.and_then(|table| table.sids[version].as_ref()));
+
+        let (nlri, family) = (Nlri::Unicast(prefix), Family::unicast(prefix));
+        let mut now = Tables::new();
+        for run in copies.chunk_by(|a, b| a.0 == b.0) {
+            let paths: SmallVec<[Path; 2]> = run.iter().map(|(_, copy)| copy.clone()).collect();
+            rib.table_mut(rib_key(run[0].0, family)).replace_copies(nlri, slot, &paths);
+            now.push(run[0].0);
+        }
+        for table in importer.importers(version, slot) {
+            if now.binary_search(table).is_err() && self.tables.contains_key(table) {
+                rib.table_mut(rib_key(*table, family)).replace_copies(nlri, slot, &[]);
+            }
+        }
+        now
+    }
+
+    fn filter_copy(&self, table: TableId, prefix: IpNet, copy: &mut Path, rib: &mut Rib) {
+        let Some(filter) = self.tables[&table].vrf.as_ref().and_then(|vrf| vrf.import.as_ref())
+        else {
+            return;
+        };
+        match filter.accepts(&Nlri::Unicast(prefix), &copy.attributes) {
+            None => copy.unusable = Some(Unusable::Filtered),
+            Some(rule) => {
+                let mut attributes = (**copy.attributes).clone();
+                filter.edit(rule, &mut attributes);
+                copy.attributes = rib.intern_edited(attributes, &copy.attributes);
+            }
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! Locators, SIDs and VRFs: turns routes into forwarding entries.
+//!
+//! [`Services`] sits between the speaker's RIB and a dataplane, and has no I/O of its own. It
+//! copies VPN routes into the VRFs that import them, exports each VRF's own routes with a SID, and
+//! keeps a [`Fib`] in step with the best paths. Each step recomputes its result from the current
+//! inputs, so the outcome never depends on the order of events.
+
+mod configure;
+mod export;
+mod fib;
+mod import;
+mod intent;
+mod interfaces;
+mod local;
+mod locator;
+mod scan;
+mod services;
+mod sids;
+mod status;
+mod table;
+mod underlay;
+
+pub use fib::{Fib, Installation, RouteKind};
+pub use intent::{
+    Advertised, GlobalConfig, Intent, InterfaceConfig, SidMode, SidPlan, StaticRoute, VrfConfig,
+};
+pub use interfaces::Interface;
+pub use locator::{Locator, SidFormat};
+pub use services::Services;
+pub use sids::{Assignment, Sid, SidKey};
+pub use status::{RouteStatus, SidStatus, TableStatus};

@@ -1,0 +1,110 @@
+//! Locators, and the arithmetic of the SIDs in them (RFC 8986 §3.1).
+
+use std::net::Ipv6Addr;
+use std::ops::RangeInclusive;
+
+use ipnet::Ipv6Net;
+use serde::Deserialize;
+use sidway_bgp::LocalSid;
+use sidway_wire::{Behavior, Label, PrefixSid, ServiceSid, SidStructure};
+
+/// Labels below this are reserved, and FRR will not install them.
+const FIRST_LABEL: u32 = 16;
+/// Functions below this are left to IGPs and operators.
+const FIRST_FUNCTION: u64 = 0x40;
+
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Locator {
+    pub name: String,
+    pub prefix: Ipv6Net,
+    pub block_bits: Option<u8>,
+    #[serde(default = "sixteen")]
+    pub function_bits: u8,
+    #[serde(default = "yes")]
+    pub transpose: bool,
+    #[serde(default)]
+    pub format: SidFormat,
+}
+
+fn sixteen() -> u8 {
+    16
+}
+
+fn yes() -> bool {
+    true
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum SidFormat {
+    #[default]
+    Classic,
+    Usid,
+}
+
+impl Locator {
+    /// The address that ends in `::1`.
+    pub fn first_address(&self) -> Ipv6Addr {
+        self.prefix.network() | Ipv6Addr::from_bits(1)
+    }
+
+    /// The function of a SID that is in this locator and has nothing after its function.
+    pub fn function_of(&self, sid: Ipv6Addr) -> Option<u64> {
+        let function =
+            ((sid.to_bits() >> self.shift()) & u128::from(self.highest_function())) as u64;
+        (function != 0 && self.sid(function).addr() == sid).then_some(function)
+    }
+
+    /// The SID, as a prefix that covers locator and function.
+    pub fn sid(&self, function: u64) -> Ipv6Net {
+        let address = self.prefix.network().to_bits() | u128::from(function) << self.shift();
+        Ipv6Net::new_assert(address.into(), 128 - self.shift())
+    }
+
+    /// The functions that we allocate.
+    pub fn functions(&self) -> RangeInclusive<u64> {
+        let highest = self.highest_function();
+        let first = match self.format {
+            // The top eighth is the local range that uSID vendors use: e000 and up in 16 bits.
+            SidFormat::Usid => highest - highest / 8,
+            SidFormat::Classic if highest > 2 * FIRST_FUNCTION => FIRST_FUNCTION,
+            SidFormat::Classic => 1,
+        };
+        first..=highest
+    }
+
+    pub(crate) fn behavior(&self, classic: Behavior) -> Behavior {
+        if self.format == SidFormat::Usid { classic.micro() } else { classic }
+    }
+
+    /// A SID as a route with `label_bits` in its label field carries it.
+    pub(crate) fn advertise(&self, sid: Ipv6Addr, behavior: Behavior, label_bits: u8) -> LocalSid {
+        let block = self.block_bits.unwrap_or(32).min(self.prefix.prefix_len());
+        let (node, function) = (self.prefix.prefix_len() - block, self.function_bits);
+        let structure = SidStructure { block, node, function, ..SidStructure::default() };
+        let whole = ServiceSid { sid, behavior, structure: Some(structure) };
+
+        // Of a wide function, the low-order bits are the ones that vary (RFC 9252 §3.2.1).
+        let transposition_length = function.min(label_bits);
+        let transposition_offset = 128 - self.shift() - transposition_length;
+        let structure =
+            Some(SidStructure { transposition_length, transposition_offset, ..structure });
+        let transposed = ServiceSid { structure, ..whole }.transpose(label_bits).ok();
+        let (service, label) = transposed
+            .filter(|(_, label)| self.transpose && label.value() >= FIRST_LABEL)
+            .unwrap_or((
+                whole,
+                if label_bits == 0 { Label::default() } else { Label::IMPLICIT_NULL },
+            ));
+        LocalSid { attribute: PrefixSid::new(Some(service), None), label }
+    }
+
+    fn shift(&self) -> u8 {
+        128u8.saturating_sub(self.prefix.prefix_len().saturating_add(self.function_bits))
+    }
+
+    fn highest_function(&self) -> u64 {
+        u64::MAX >> (64 - self.function_bits.clamp(1, 64))
+    }
+}

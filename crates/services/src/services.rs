@@ -1,0 +1,231 @@
+//! The calls that a driver makes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use hashbrown::HashMap;
+use ipnet::IpNet;
+use sidway_bgp::{Environment, Instance, Path, Rib, Source, TableKey, Unusable};
+use sidway_fib::{
+    Capabilities, Change, InterfaceId, Key, Link, NextHop, Payload, Refusal, TableId,
+};
+use sidway_wire::{RouteDistinguisher, TargetMembership};
+
+use crate::import::{Importer, VPN};
+use crate::interfaces::Interfaces;
+use crate::sids::Sids;
+use crate::table::{Table, UNICAST, rib_key};
+use crate::underlay::Underlay;
+use crate::{Assignment, Fib, Intent, SidKey};
+
+/// How many destinations one call of [`Services::work`] handles, on each side of the import.
+const BUDGET: usize = 4096;
+/// With this many changes unanswered, routes wait in the RIB, where they cost nothing more.
+const MOST_BACKLOG: usize = 32_768;
+const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Services {
+    pub(crate) intent: Intent,
+    pub(crate) source: Rc<Source>,
+    pub(crate) tables: BTreeMap<TableId, Table>,
+    /// Ids are not used again, so nothing that is left over can end up in another VRF.
+    pub(crate) tables_made: u32,
+    pub(crate) by_name: BTreeMap<Option<String>, TableId>,
+    pub(crate) by_rd: HashMap<RouteDistinguisher, TableId>,
+    pub(crate) interfaces: Interfaces,
+    pub(crate) host_routes: HashMap<IpNet, Vec<NextHop>>,
+    pub(crate) sids: Sids,
+    pub(crate) importer: Option<Importer>,
+    /// Whether VPN routes need a SID of ours, for neighbors to which we are the next hop.
+    pub(crate) takes_over: bool,
+    pub(crate) memberships: BTreeSet<TargetMembership>,
+    pub(crate) underlay: Underlay,
+    pub(crate) gateways_outdated: bool,
+    pub(crate) fib: Fib,
+    /// The table that gets the budget first, so that a busy one cannot starve the others.
+    next_table: TableId,
+    retry_at: Option<Instant>,
+}
+
+impl Services {
+    /// `assignments` are those that [`Services::take_assignments`] last gave, in an earlier run.
+    pub fn new(capabilities: Capabilities, assignments: BTreeMap<SidKey, Assignment>) -> Self {
+        let mut underlay = Underlay::default();
+        underlay.reaches_everything = capabilities.reaches_everything;
+        Self {
+            intent: Intent::default(),
+            source: Source::local(),
+            tables: BTreeMap::new(),
+            tables_made: 0,
+            by_name: BTreeMap::new(),
+            by_rd: HashMap::new(),
+            interfaces: Interfaces::default(),
+            host_routes: HashMap::new(),
+            sids: Sids::new(assignments),
+            importer: None,
+            takes_over: false,
+            memberships: BTreeSet::new(),
+            underlay,
+            gateways_outdated: false,
+            fib: Fib::default(),
+            next_table: TableId::GLOBAL,
+            retry_at: None,
+        }
+    }
+
+    /// Does a bounded amount of work, and returns whether there may be more to do at once.
+    pub fn work(&mut self, rib: &mut Rib) -> bool {
+        if std::mem::take(&mut self.gateways_outdated) {
+            self.fib.resolve_gateways();
+        }
+        if self.underlay.take_outdated() {
+            self.importer.iter_mut().for_each(Importer::revisit_all);
+            self.tables.values_mut().for_each(Table::revisit_all);
+        }
+        if self.fib.backlog() >= MOST_BACKLOG {
+            return false;
+        }
+        let mut worked = false;
+        for (version, family) in VPN.into_iter().enumerate() {
+            let table = rib.table_mut(TableKey::global(family));
+            if self
+                .importer
+                .as_ref()
+                .is_some_and(|importer| importer.scans[version].has_work(table))
+            {
+                self.scan_vpn(version, rib, &mut { BUDGET / 2 });
+                worked = true;
+            }
+        }
+        let tables =
+            self.tables.range(self.next_table..).chain(self.tables.range(..self.next_table));
+        let scans = tables.flat_map(|(id, table)| {
+            (0..2).map(move |version| (*id, version, &table.scans[version]))
+        });
+        let busy = scans.filter(|(id, version, scan)| {
+            rib.table(rib_key(*id, UNICAST[*version])).is_some_and(|t| scan.has_work(t))
+        });
+        let mut budget = BUDGET;
+        for (id, version) in busy.map(|(id, version, _)| (id, version)).collect::<Vec<_>>() {
+            worked = true;
+            self.scan_table(id, version, rib, &mut budget);
+            if budget == 0 {
+                self.next_table = TableId(id.0 + 1);
+                break;
+            }
+        }
+        if !worked {
+            self.underlay.settle();
+        }
+        worked
+    }
+
+    /// The SID assignments, if they have changed. They must be saved before any more changes are
+    /// taken, so that no SID is advertised that a restart could give to another.
+    pub fn take_assignments(&mut self) -> Option<&BTreeMap<SidKey, Assignment>> {
+        self.sids.take_unsaved()
+    }
+
+    /// The next batch for the dataplane.
+    pub fn take_changes(&mut self) -> Option<Vec<Change>> {
+        self.fib.take_changes()
+    }
+
+    pub fn applied(&mut self, count: usize, refusals: Vec<Refusal>, rib: &mut Rib, now: Instant) {
+        let mut sids = BTreeSet::new();
+        self.fib.acknowledge(count, refusals, |key| {
+            if let Key::Sid(prefix) = key {
+                sids.insert(prefix);
+            }
+        });
+        if !sids.is_empty() {
+            let answered = self
+                .sids
+                .iter()
+                .filter(|(.., sid)| sid.is_ok_and(|sid| sids.contains(&sid.prefix)));
+            for id in answered.map(|(_, request, _)| request.table).collect::<BTreeSet<_>>() {
+                self.refresh_sids(id, rib);
+                self.tables
+                    .get_mut(&id)
+                    .filter(|table| table.exports.is_per_ce())
+                    .map(Table::revisit_all);
+            }
+        }
+        if self.fib.has_refusals() {
+            self.retry_at.get_or_insert(now + RETRY_INTERVAL);
+        }
+    }
+
+    pub fn set_link(&mut self, interface: InterfaceId, link: Option<Link>, rib: &mut Rib) {
+        if let Some(table) = self.interfaces.set_link(interface, link) {
+            self.refresh_local(table, rib);
+        }
+    }
+
+    pub fn set_host_route(&mut self, prefix: IpNet, mut hops: Vec<NextHop>, rib: &Rib) {
+        hops.sort_unstable();
+        if hops.is_empty() {
+            self.host_routes.remove(&prefix)
+        } else {
+            self.host_routes.insert(prefix, hops)
+        };
+        self.refresh_route(TableId::GLOBAL, prefix, rib);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.retry_at
+    }
+
+    pub fn handle_timeout(&mut self, now: Instant) {
+        if self.retry_at.take_if(|at| *at <= now).is_some() {
+            self.fib.retry();
+        }
+    }
+
+    /// Picks up a table's End.DT SIDs as they now stand, and has its routes follow.
+    pub(crate) fn refresh_sids(&mut self, id: TableId, rib: &mut Rib) {
+        let Some(table) = self.tables.get_mut(&id) else { return };
+        let vrf = table.name().map(str::to_owned);
+        let ready = |payload| {
+            self.sids.ready(&SidKey { vrf: vrf.clone(), gateway: None, payload }, &self.fib)
+        };
+        let sids = [Payload::Ipv4, Payload::Ipv6]
+            .map(|payload| ready(payload).or_else(|| ready(Payload::Ip)));
+        if sids == table.sids {
+            return;
+        }
+        table.sids = sids.clone();
+        table.revisit_all();
+        if id == TableId::GLOBAL {
+            for (family, sid) in UNICAST.into_iter().zip(sids) {
+                rib.table_mut(TableKey::global(family)).set_common_sid(sid);
+            }
+            self.refresh_local(id, rib);
+        } else if self.takes_over {
+            self.importer.iter_mut().for_each(Importer::revisit_all);
+        }
+    }
+}
+
+impl Environment for Services {
+    fn obstacle(&mut self, instance: Instance, prefix: IpNet, path: &Path) -> Option<Unusable> {
+        self.underlay.unicast_obstacle(&self.fib, TableId(instance.0), prefix, path)
+    }
+
+    fn sibling_address(&self, instance: Instance, local: IpAddr) -> Option<IpAddr> {
+        let table = TableId(instance.0);
+        let mut all =
+            self.interfaces.iter().filter(|i| i.table == table).map(crate::Interface::addresses);
+        let same_link = all.find(|addresses| addresses.iter().any(|own| own.addr() == local));
+        let sibling = same_link
+            .into_iter()
+            .flatten()
+            .map(|own| own.addr())
+            .find(|a| a.is_ipv4() != local.is_ipv4());
+        let source =
+            self.intent.settings.source.filter(|_| table == TableId::GLOBAL && local.is_ipv4());
+        sibling.or(source.map(IpAddr::V6))
+    }
+}

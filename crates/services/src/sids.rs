@@ -1,0 +1,209 @@
+//! The router's service SIDs: who has which function, and how each is advertised.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv6Addr};
+use std::rc::Rc;
+
+use ipnet::Ipv6Net;
+use sidway_bgp::LocalSid;
+use sidway_fib::{Endpoint, Entry, Key, Payload, TableId};
+use sidway_wire::{Behavior, Family};
+
+use crate::{Fib, Installation, Locator};
+
+/// What a SID is for. It stays the same over restarts.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SidKey {
+    /// `None` for the global table.
+    pub vrf: Option<String>,
+    /// The next hop of a per-CE SID.
+    pub gateway: Option<IpAddr>,
+    pub payload: Payload,
+}
+
+impl SidKey {
+    pub fn behavior(&self) -> Behavior {
+        match (self.payload, self.gateway) {
+            (Payload::Ipv4, None) => Behavior::END_DT4,
+            (Payload::Ipv6, None) => Behavior::END_DT6,
+            (Payload::Ip, _) => Behavior::END_DT46,
+            (Payload::Ipv4, Some(_)) => Behavior::END_DX4,
+            (Payload::Ipv6, Some(_)) => Behavior::END_DX6,
+        }
+    }
+}
+
+/// An allocation that is worth keeping. The function outlives a change of the locator's prefix.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Assignment {
+    pub locator: String,
+    pub function: u64,
+}
+
+pub struct Sid {
+    pub prefix: Ipv6Net,
+    pub behavior: Behavior,
+    pub locator: String,
+    pub(crate) advertised: Rc<LocalSid>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Request {
+    pub(crate) table: TableId,
+    pub(crate) locator: Option<String>,
+    pub(crate) explicit: Option<Ipv6Addr>,
+    pub(crate) endpoint: Endpoint,
+}
+
+/// Why a SID has no address.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Shortage {
+    #[error("there is no locator")]
+    NoLocator,
+    #[error("the locator has no free function")]
+    Exhausted,
+}
+
+#[derive(Default)]
+pub(crate) struct Sids {
+    locators: Vec<Locator>,
+    sids: BTreeMap<SidKey, (Request, Result<Sid, Shortage>)>,
+    /// Includes per-CE SIDs that are not in use just now.
+    assignments: BTreeMap<SidKey, Assignment>,
+    taken: BTreeSet<Ipv6Addr>,
+    /// For each locator, a function below which none is free.
+    search_from: BTreeMap<String, u64>,
+    unsaved: bool,
+}
+
+impl Sids {
+    pub(crate) fn new(assignments: BTreeMap<SidKey, Assignment>) -> Self {
+        Self { assignments, ..Self::default() }
+    }
+
+    /// Replaces all SIDs. `dormant` says which other assignments are to be kept, and in which locator.
+    pub(crate) fn configure(
+        &mut self,
+        locators: &[Locator],
+        requests: BTreeMap<SidKey, Request>,
+        dormant: impl Fn(&SidKey) -> Option<Option<String>>,
+        fib: &mut Fib,
+    ) {
+        self.locators = locators.to_vec();
+        self.search_from.clear();
+        self.taken = requests.values().filter_map(|request| request.explicit).collect();
+        let before = std::mem::take(&mut self.assignments);
+        let mut claims: Vec<_> = (before.iter())
+            .filter_map(|(key, old)| {
+                let wanted = match requests.get(key) {
+                    Some(request) => request.explicit.is_none().then(|| request.locator.clone()),
+                    None => dormant(key),
+                };
+                Some((key, old, find_locator(locators, wanted?.as_deref())))
+            })
+            .collect();
+        // Whoever was in a locator already comes before those who move into it.
+        claims.sort_by_key(|(_, old, locator)| locator.is_some_and(|l| l.name != old.locator));
+        for (key, old, locator) in claims {
+            let fits = |l: &Locator| {
+                l.functions().contains(&old.function)
+                    && self.taken.insert(l.sid(old.function).addr())
+            };
+            if locator.is_none_or(fits) {
+                let name = locator.map_or(&old.locator, |locator| &locator.name);
+                self.assignments.insert(key.clone(), Assignment { locator: name.clone(), ..*old });
+            }
+        }
+        self.unsaved |= self.assignments != before;
+
+        let old = std::mem::take(&mut self.sids);
+        requests.into_iter().for_each(|(key, request)| self.add(key, request, fib));
+        let kept: BTreeSet<_> =
+            self.iter().filter_map(|(_, _, sid)| Some(sid.ok()?.prefix)).collect();
+        for sid in old
+            .into_values()
+            .filter_map(|(_, sid)| sid.ok())
+            .filter(|sid| !kept.contains(&sid.prefix))
+        {
+            fib.remove(Key::Sid(sid.prefix));
+        }
+    }
+
+    pub(crate) fn add(&mut self, key: SidKey, request: Request, fib: &mut Fib) {
+        let sid = self.place(&key, &request).map(|(locator, function)| {
+            let (prefix, behavior) = (locator.sid(function), locator.behavior(key.behavior()));
+            let label_bits =
+                if key.vrf.is_some() { Family::Vpnv4 } else { Family::Ipv4 }.label_bits();
+            let advertised = Rc::new(locator.advertise(prefix.addr(), behavior, label_bits));
+            fib.set(Entry::Sid { prefix, endpoint: request.endpoint.clone() });
+            Sid { prefix, behavior, locator: locator.name.clone(), advertised }
+        });
+        self.sids.insert(key, (request, sid));
+    }
+
+    /// Takes a per-CE SID out of service. Its function stays reserved, for when the CE returns.
+    pub(crate) fn suspend(&mut self, key: &SidKey, fib: &mut Fib) {
+        if let Some((_, Ok(sid))) = self.sids.remove(key) {
+            fib.remove(Key::Sid(sid.prefix));
+        }
+    }
+
+    fn place(&mut self, key: &SidKey, request: &Request) -> Result<(&Locator, u64), Shortage> {
+        if let Some(sid) = request.explicit {
+            return self
+                .locators
+                .iter()
+                .find_map(|l| Some((l, l.function_of(sid)?)))
+                .ok_or(Shortage::NoLocator);
+        }
+        let locator =
+            find_locator(&self.locators, request.locator.as_deref()).ok_or(Shortage::NoLocator)?;
+        if let Some(assignment) = self.assignments.get(key) {
+            return Ok((locator, assignment.function));
+        }
+        let (first, last) = locator.functions().into_inner();
+        let from = self.search_from.entry(locator.name.clone()).or_insert(first);
+        *from = (*from..=last)
+            .find(|f| self.taken.insert(locator.sid(*f).addr()))
+            .ok_or(Shortage::Exhausted)?;
+        self.assignments
+            .insert(key.clone(), Assignment { locator: locator.name.clone(), function: *from });
+        self.unsaved = true;
+        Ok((locator, *from))
+    }
+
+    pub(crate) fn get(&self, key: &SidKey) -> Option<(&Request, Result<&Sid, Shortage>)> {
+        self.sids
+            .get(key)
+            .map(|(request, sid)| (request, sid.as_ref().map_err(|shortage| *shortage)))
+    }
+
+    /// A SID is advertised only once the dataplane serves it.
+    pub(crate) fn ready(&self, key: &SidKey, fib: &Fib) -> Option<Rc<LocalSid>> {
+        let sid = self.get(key)?.1.ok()?;
+        let installed = fib.installation(Key::Sid(sid.prefix)) == Some(Installation::Installed);
+        installed.then(|| Rc::clone(&sid.advertised))
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&SidKey, &Request, Result<&Sid, Shortage>)> {
+        self.sids
+            .iter()
+            .map(|(key, (request, sid))| (key, request, sid.as_ref().map_err(|shortage| *shortage)))
+    }
+
+    /// Whether `key` has a function already, or its VRF has fewer than `most`.
+    pub(crate) fn has_room_for(&self, key: &SidKey, most: usize) -> bool {
+        let first = SidKey { vrf: key.vrf.clone(), gateway: None, payload: Payload::Ipv4 };
+        let of_vrf = self.assignments.range(first..).take_while(|(other, _)| other.vrf == key.vrf);
+        self.assignments.contains_key(key) || of_vrf.count() < most
+    }
+
+    pub(crate) fn take_unsaved(&mut self) -> Option<&BTreeMap<SidKey, Assignment>> {
+        std::mem::take(&mut self.unsaved).then_some(&self.assignments)
+    }
+}
+
+/// The one with that name, or else the first.
+fn find_locator<'a>(locators: &'a [Locator], name: Option<&str>) -> Option<&'a Locator> {
+    locators.iter().find(|locator| name.is_none_or(|name| locator.name == name))
+}

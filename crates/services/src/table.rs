@@ -1,0 +1,206 @@
+//! A VRF or the global table: from its best paths and local routes to its FIB entries.
+
+use std::rc::Rc;
+
+use ipnet::IpNet;
+use sidway_bgp::{Destination, Filter, Instance, LocalSid, Path, Rib, Slot, SourceKind, TableKey};
+use sidway_fib::{NextHop, TableId};
+use sidway_wire::{Attributes, Family, Label, Nlri, Origin};
+use smallvec::SmallVec;
+
+use crate::export::Exports;
+use crate::local::{Inputs, LocalRoutes};
+use crate::scan::Scan;
+use crate::{Advertised, RouteKind, Services, VrfConfig};
+
+pub(crate) const UNICAST: [Family; 2] = [Family::Ipv4, Family::Ipv6];
+/// The most paths that share a prefix's traffic.
+const MOST_PATHS: usize = 64;
+
+type Hops = SmallVec<[NextHop; 2]>;
+
+pub(crate) struct Table {
+    /// `None` for the global table.
+    pub(crate) vrf: Option<Vrf>,
+    pub(crate) local: LocalRoutes,
+    /// For IPv4 and IPv6, as are the SIDs.
+    pub(crate) scans: [Scan; 2],
+    /// The End.DT SIDs, once they may be advertised.
+    pub(crate) sids: [Option<Rc<LocalSid>>; 2],
+    pub(crate) exports: Exports,
+}
+
+#[derive(PartialEq, Eq)]
+pub(crate) struct Vrf {
+    pub(crate) config: VrfConfig,
+    pub(crate) import: Option<Rc<Filter>>,
+    pub(crate) export: Option<Rc<Filter>>,
+}
+
+/// A table and its RIB instance have the same number.
+pub(crate) fn rib_key(table: TableId, family: Family) -> TableKey {
+    TableKey { instance: Instance(table.0), family }
+}
+
+/// The index of a prefix's IP version in arrays of two.
+pub(crate) fn version(prefix: IpNet) -> usize {
+    prefix.addr().is_ipv6().into()
+}
+
+impl Table {
+    pub(crate) fn new(id: TableId, rib: &mut Rib) -> Self {
+        let scans = UNICAST.map(|family| Scan::new(rib.table_mut(rib_key(id, family))));
+        let (local, sids, exports) = Default::default();
+        Self { vrf: None, local, scans, sids, exports }
+    }
+
+    pub(crate) fn name(&self) -> Option<&str> {
+        self.vrf.as_ref().map(|vrf| vrf.config.name.as_str())
+    }
+
+    pub(crate) fn revisit_all(&mut self) {
+        self.scans.iter_mut().for_each(Scan::revisit_all);
+    }
+}
+
+impl Services {
+    pub(crate) fn inputs(&self) -> Inputs<'_> {
+        let reaches_everything = self.underlay.reaches_everything;
+        Inputs { intent: &self.intent, interfaces: &self.interfaces, reaches_everything }
+    }
+
+    /// Recomputes a table's local routes, and offers them to BGP.
+    pub(crate) fn refresh_local(&mut self, id: TableId, rib: &mut Rib) {
+        let Some(table) = self.tables.get(&id) else { return };
+        let new = self.inputs().routes(id, table.name());
+        let prefixes: Vec<_> = table.local.keys().chain(new.keys()).copied().collect();
+        self.tables.entry(id).and_modify(|table| table.local = new);
+        for prefix in prefixes {
+            self.refresh_route(id, prefix, rib);
+            self.originate(id, prefix, rib);
+        }
+        // A gateway may have moved to another interface, and its per-CE SID with it.
+        self.tables.get_mut(&id).filter(|table| table.exports.is_per_ce()).map(Table::revisit_all);
+    }
+
+    fn originate(&mut self, id: TableId, prefix: IpNet, rib: &mut Rib) {
+        let (table, nlri) = (&self.tables[&id], Nlri::Unicast(prefix));
+        let wanted = |class: &Advertised| {
+            table.vrf.is_some() || self.intent.global.advertise.contains(class)
+        };
+        let key = rib_key(id, nlri.family());
+        let Some(class) = table.local.get(&prefix).and_then(|route| route.class).filter(wanted)
+        else {
+            return rib.table_mut(key).remove(&nlri, None, 0);
+        };
+        // A locator is the way to SIDs, so it cannot be behind one.
+        let has_sid =
+            table.vrf.is_none() && class != Advertised::Locators && self.intent.global.srv6;
+        let sid = table.sids[version(prefix)].as_ref().filter(|_| has_sid);
+        let origin = if class == Advertised::Locators { Origin::Igp } else { Origin::Incomplete };
+        let prefix_sid = sid.map(|sid| sid.attribute.clone());
+        let attributes = rib.intern(Attributes { origin, prefix_sid, ..Attributes::default() });
+        let mut path = Path::local(attributes, &self.source, Label::default());
+        path.unusable = (has_sid && sid.is_none()).then_some(sidway_bgp::Unusable::NoSid);
+        rib.table_mut(key).insert(nlri, path);
+    }
+
+    /// Handles up to `budget` changed destinations of one IP version.
+    pub(crate) fn scan_table(
+        &mut self,
+        id: TableId,
+        version: usize,
+        rib: &mut Rib,
+        budget: &mut usize,
+    ) {
+        let key = rib_key(id, UNICAST[version]);
+        while *budget > 0
+            && let Some(slot) =
+                self.tables.get_mut(&id).and_then(|t| t.scans[version].next(rib.table_mut(key)))
+        {
+            *budget -= 1;
+            let paths = rib.table_mut(key);
+            let Some(prefix) = paths.get(slot).and_then(|d| d.nlri().prefix()) else { continue };
+            paths
+                .reassess(slot, |path| self.underlay.unicast_obstacle(&self.fib, id, prefix, path));
+            self.install(id, prefix, Some(slot), rib);
+            self.export(id, prefix, slot, rib);
+            let paths = rib.table_mut(key);
+            let held = paths.get(slot).is_some_and(|destination| !destination.paths().is_empty());
+            self.tables.entry(id).and_modify(|table| table.scans[version].hold(paths, slot, held));
+        }
+    }
+
+    pub(crate) fn refresh_route(&mut self, id: TableId, prefix: IpNet, rib: &Rib) {
+        let nlri = Nlri::Unicast(prefix);
+        self.install(
+            id,
+            prefix,
+            rib.table(rib_key(id, nlri.family())).and_then(|t| t.find(&nlri)),
+            rib,
+        );
+    }
+
+    fn install(&mut self, id: TableId, prefix: IpNet, slot: Option<Slot>, rib: &Rib) {
+        let host = (id == TableId::GLOBAL).then(|| self.host_routes.get(&prefix)).flatten();
+        let destination =
+            slot.and_then(|slot| rib.table(rib_key(id, Family::unicast(prefix)))?.get(slot));
+        let (kind, hops) = match (self.tables[&id].local.get(&prefix), host, destination) {
+            (Some(local), ..) => (local.kind, Hops::from(&local.hops[..])),
+            (_, Some(hops), _) => (RouteKind::Kernel, Hops::from(&hops[..])),
+            (.., Some(destination)) => self.bgp_hops(id, prefix, destination, rib),
+            _ => (RouteKind::Bgp, Hops::new()),
+        };
+        let was_base = self.fib.kind_of(id, prefix).is_some_and(|old| old <= RouteKind::Kernel);
+        if self.fib.set_route(id, prefix, kind, &hops) {
+            self.underlay.route_changed(&self.fib, id, prefix);
+            self.gateways_outdated |= was_base || kind <= RouteKind::Kernel;
+        }
+    }
+
+    /// The next hops of the best path, and of its equals of the same kind.
+    fn bgp_hops(
+        &self,
+        id: TableId,
+        prefix: IpNet,
+        destination: &Destination,
+        rib: &Rib,
+    ) -> (RouteKind, Hops) {
+        let equals = destination
+            .ranked()
+            .filter(|(path, rank)| rank.is_equal_cost() && path.unusable.is_none());
+        let mut found = equals.filter_map(|(path, _)| self.hop(id, prefix, path, rib));
+        let Some((kind, first)) = found.next() else { return (RouteKind::Bgp, Hops::new()) };
+        let mut hops = Hops::from_iter([first]);
+        hops.extend(found.filter(|(other, _)| *other == kind).map(|(_, hop)| hop));
+        hops.sort_unstable();
+        hops.dedup();
+        hops.truncate(MOST_PATHS);
+        (kind, hops)
+    }
+
+    fn hop(
+        &self,
+        id: TableId,
+        prefix: IpNet,
+        path: &Path,
+        rib: &Rib,
+    ) -> Option<(RouteKind, NextHop)> {
+        let family =
+            if path.copied_from.is_some() { Family::vpn(prefix) } else { Family::unicast(prefix) };
+        if path.source.kind == SourceKind::Local {
+            let original = rib.table(TableKey::global(family))?.get(path.copied_from?)?;
+            return Some((
+                RouteKind::Leaked,
+                NextHop::Lookup(*self.by_rd.get(&original.nlri().rd()?)?),
+            ));
+        }
+        Some(match path.sid(family) {
+            Some(sid) => (RouteKind::Srv6, NextHop::Encapsulate { segments: vec![sid.ok()?] }),
+            None => {
+                let gateway = path.attributes.next_hop.address.to_canonical();
+                (RouteKind::Bgp, NextHop::Unresolved { table: id, gateway })
+            }
+        })
+    }
+}

@@ -1,0 +1,142 @@
+//! Whether SIDs and next hops can be reached (RFC 9252 §5, RFC 4271 §9.1.2.1).
+//!
+//! Each answer is remembered with its address. When a route changes, only the addresses inside it
+//! are asked about again, and paths are revisited only if an answer has changed.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv6Addr};
+
+use ipnet::{IpNet, Ipv6Net};
+use sidway_bgp::{Path, Unusable};
+use sidway_fib::{NextHop, TableId};
+use sidway_wire::Family;
+
+use crate::{Fib, RouteKind};
+
+/// Answers that no path needs any more are shed by starting afresh once there are this many, or
+/// twice as many as were needed after the last such start.
+const FIRST_LIMIT: usize = 1 << 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Reach {
+    /// By a prefix of this length.
+    Through(u8),
+    Own,
+    No,
+}
+
+#[derive(Default)]
+pub(crate) struct Underlay {
+    pub(crate) reaches_everything: bool,
+    pub(crate) locators: Vec<Ipv6Net>,
+    /// By table, address, and the least preferred kind of route that may lead there.
+    answers: BTreeMap<(TableId, IpAddr, RouteKind), Reach>,
+    /// `None` while the paths are being assessed after a fresh start.
+    limit: Option<usize>,
+    outdated: bool,
+}
+
+impl Underlay {
+    /// What hinders a VPN path.
+    pub(crate) fn vpn_obstacle(
+        &mut self,
+        fib: &Fib,
+        family: Family,
+        path: &Path,
+    ) -> Option<Unusable> {
+        match path.sid(family) {
+            Some(Ok(sid)) => self.service_obstacle(fib, sid, 0, path),
+            _ => Some(Unusable::NoSid),
+        }
+    }
+
+    /// What hinders a path that a peer sent to the global table or to a VRF.
+    pub(crate) fn unicast_obstacle(
+        &mut self,
+        fib: &Fib,
+        table: TableId,
+        prefix: IpNet,
+        path: &Path,
+    ) -> Option<Unusable> {
+        if let Some(Ok(sid)) = path.sid(Family::unicast(prefix)) {
+            // A route must not displace the one that leads to its own SID.
+            let covers_sid = table == TableId::GLOBAL && prefix.contains(&IpAddr::V6(sid));
+            return self.service_obstacle(
+                fib,
+                sid,
+                if covers_sid { prefix.prefix_len() + 1 } else { 0 },
+                path,
+            );
+        }
+        // Not over other BGP routes, so that no resolution can run in a circle.
+        match self.reach(fib, table, path.attributes.next_hop.address, RouteKind::Kernel) {
+            Reach::Through(_) => None,
+            Reach::Own => Some(Unusable::OwnNextHop),
+            Reach::No => Some(Unusable::NextHopUnreachable),
+        }
+    }
+
+    fn service_obstacle(
+        &mut self,
+        fib: &Fib,
+        sid: Ipv6Addr,
+        shortest: u8,
+        path: &Path,
+    ) -> Option<Unusable> {
+        if self.locators.iter().any(|locator| locator.contains(&sid)) {
+            return Some(Unusable::OwnSid);
+        }
+        let mut reach = |address| self.reach(fib, TableId::GLOBAL, address, RouteKind::Bgp);
+        if !matches!(reach(sid.into()), Reach::Through(length) if length >= shortest) {
+            return Some(Unusable::SidUnreachable);
+        }
+        // Traffic follows the SID. The next hop only says that the PE is alive, and so does a
+        // session with it, even one over a management network.
+        let next_hop = path.attributes.next_hop.address.to_canonical();
+        (next_hop != path.source.address && reach(next_hop) == Reach::No)
+            .then_some(Unusable::NextHopUnreachable)
+    }
+
+    fn reach(&mut self, fib: &Fib, table: TableId, address: IpAddr, worst: RouteKind) -> Reach {
+        if self.reaches_everything {
+            return Reach::Through(u8::MAX);
+        }
+        let key = (table, address.to_canonical(), worst);
+        *self.answers.entry(key).or_insert_with(|| look_up(fib, key))
+    }
+
+    pub(crate) fn route_changed(&mut self, fib: &Fib, table: TableId, prefix: IpNet) {
+        let inside = (table, prefix.network(), RouteKind::Local)
+            ..=(table, prefix.broadcast(), RouteKind::Leaked);
+        self.outdated = self.outdated
+            || self.answers.range(inside).any(|(key, reach)| look_up(fib, *key) != *reach);
+    }
+
+    pub(crate) fn invalidate(&mut self) {
+        self.outdated = true;
+    }
+
+    /// Whether every path must be assessed again.
+    pub(crate) fn take_outdated(&mut self) -> bool {
+        let crowded = self.limit.is_some_and(|limit| self.answers.len() > limit);
+        let outdated = std::mem::take(&mut self.outdated) || crowded;
+        if outdated {
+            (self.answers, self.limit) = (BTreeMap::new(), None);
+        }
+        outdated
+    }
+
+    /// Every path has been assessed.
+    pub(crate) fn settle(&mut self) {
+        self.limit.get_or_insert(FIRST_LIMIT.max(2 * self.answers.len()));
+    }
+}
+
+fn look_up(fib: &Fib, (table, address, worst): (TableId, IpAddr, RouteKind)) -> Reach {
+    let Some((prefix, route)) = fib.longest_match(table, address, worst) else { return Reach::No };
+    match fib.hops(route) {
+        [NextHop::Local] => Reach::Own,
+        [NextHop::Discard] => Reach::No,
+        _ => Reach::Through(prefix.prefix_len()),
+    }
+}
