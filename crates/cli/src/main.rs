@@ -1,0 +1,101 @@
+//! The `sidway` binary.
+
+mod clear;
+mod client;
+mod lab;
+mod show;
+mod table;
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use sidway_daemon::Config;
+use sidway_daemon::document::{self, printable};
+use tracing_subscriber::EnvFilter;
+
+/// A BGP speaker and provider-edge router for SRv6 services.
+#[derive(Parser)]
+#[command(name = "sidway", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    api: client::Address,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a router in the foreground. SIGHUP reloads its file, and SIGTERM stops it
+    Run {
+        /// The configuration file
+        #[arg(long, value_name = "FILE", default_value = "/etc/sidway/sidway.toml")]
+        config: PathBuf,
+        /// The folder for saved state and the API socket. It is created if need be
+        #[arg(long, value_name = "DIR", default_value = client::DEFAULT_STATE_FOLDER)]
+        state_dir: PathBuf,
+    },
+    /// Validate a configuration file
+    Check { file: PathBuf },
+    /// Run a folder of routers and hosts in this process, and check the traffic that it declares
+    Lab(lab::Arguments),
+    /// Show what a running router knows
+    Show(show::Arguments),
+    /// Reset a neighbor's session, or exchange its routes again
+    Clear(clear::Arguments),
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let mut out = BufWriter::new(io::stdout().lock());
+    let outcome = execute(arguments, &mut out).and_then(|code| Ok(out.flush().map(|()| code)?));
+    outcome.unwrap_or_else(|error| {
+        // Whoever closes the pipe has read all that they wanted.
+        if error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        {
+            return ExitCode::SUCCESS;
+        }
+        let _ = out.flush();
+        let _ = match error.downcast_ref::<document::Error>() {
+            Some(rendered) => writeln!(io::stderr(), "{rendered}"),
+            None => writeln!(io::stderr(), "error: {}", printable(&format!("{error:#}"))),
+        };
+        if error.is::<client::WrongCall>() { ExitCode::from(2) } else { ExitCode::FAILURE }
+    })
+}
+
+fn execute(Arguments { command, api }: Arguments, out: &mut impl Write) -> Result<ExitCode> {
+    let client_runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build();
+    match command {
+        Command::Run { config, state_dir } => {
+            start_logging("info");
+            tokio::runtime::Runtime::new()?.block_on(sidway_daemon::run(&config, &state_dir))?;
+        }
+        Command::Check { file } => {
+            Config::load(&file)?;
+            writeln!(out, "{} is valid", printable(&file.display().to_string()))?;
+        }
+        Command::Lab(arguments) => {
+            start_logging("off");
+            return client_runtime()?.block_on(lab::run(arguments, out));
+        }
+        Command::Show(arguments) => client_runtime()?.block_on(show::run(arguments, &api, out))?,
+        Command::Clear(arguments) => client_runtime()?.block_on(clear::run(arguments, &api))?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// `SIDWAY_LOG` overrides the level.
+fn start_logging(level: &str) {
+    let wanted = std::env::var("SIDWAY_LOG").unwrap_or_else(|_| level.to_owned());
+    // The netlink crates warn of every attribute that is newer than they are.
+    let filter =
+        EnvFilter::new(format!("{},netlink_packet_route=error,netlink_proto=error", wanted));
+    let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+    logs.with_ansi(colour).with_target(false).log_internal_errors(false).init();
+}

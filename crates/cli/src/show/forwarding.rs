@@ -1,0 +1,127 @@
+//! `show router`, `vrfs`, `sids`, `fib` and `interfaces`.
+
+use std::io::{self, Write};
+
+use sidway_api::v1::{FibEntry, GetRouterResponse, Interface, NextHop, NextHopAction, Sid, Vrf};
+use sidway_api::word;
+
+use super::table_name;
+use crate::table::{cell, fields, table};
+
+pub(super) fn router(out: &mut impl Write, router: &GetRouterResponse) -> io::Result<()> {
+    writeln!(out, "Router")?;
+    fields(
+        out,
+        [
+            ("version", router.version.clone()),
+            ("AS", router.asn.to_string()),
+            ("router id", router.router_id.clone()),
+            ("restart", cell(&router.restarting.then_some("waiting for the neighbors' routes"))),
+            ("backend", router.backend.clone()),
+            ("source address", cell(&router.source_address)),
+            ("FIB writes", format!("{} ({} unanswered)", router.fib_writes, router.fib_backlog)),
+        ],
+    )?;
+    writeln!(out, "Dropped packets{}", if router.drops.is_empty() { ": none" } else { "" })?;
+    fields(out, router.drops.iter().map(|(reason, count)| (reason.as_str(), count.to_string())))
+}
+
+pub(super) fn vrfs(out: &mut impl Write, vrfs: Vec<Vrf>) -> io::Result<()> {
+    let rows = vrfs.into_iter().map(|vrf| {
+        let [import, export, interfaces, sids] =
+            [vrf.import_targets, vrf.export_targets, vrf.interfaces, vrf.sids]
+                .map(|list| list.join(" "));
+        [
+            vrf.name,
+            vrf.rd,
+            import,
+            export,
+            interfaces,
+            vrf.routes.to_string(),
+            vrf.exported.to_string(),
+            sids,
+        ]
+    });
+    table(out, ["VRF", "RD", "IMPORT", "EXPORT", "INTERFACES", "ROUTES", "EXPORTED", "SIDS"], rows)
+}
+
+pub(super) fn sids(out: &mut impl Write, sids: Vec<Sid>) -> io::Result<()> {
+    let rows = sids.into_iter().map(|sid| {
+        let (state, origin) =
+            (word(sid.state()), if sid.explicit { "explicit" } else { "allocated" });
+        let (address, origin) =
+            sid.sid.map_or(("none".to_owned(), ""), |address| (address, origin));
+        let towards = way(&sid.via, &sid.interface);
+        [
+            address,
+            sid.behavior,
+            table_name(&sid.vrf),
+            towards,
+            cell(&sid.locator),
+            origin.to_owned(),
+            state,
+            sid.packets.to_string(),
+            sid.bytes.to_string(),
+            sid.reason,
+        ]
+    });
+    table(
+        out,
+        [
+            "SID", "BEHAVIOR", "TABLE", "TOWARDS", "LOCATOR", "ORIGIN", "STATE", "PACKETS",
+            "BYTES", "REASON",
+        ],
+        rows,
+    )
+}
+
+pub(super) fn fib(out: &mut impl Write, entries: Vec<FibEntry>) -> io::Result<()> {
+    let mut rows = Vec::new();
+    for entry in entries {
+        let mut hops = entry.next_hops.iter().map(next_hop);
+        let (first, state) = (hops.next().unwrap_or_default(), word(entry.state()));
+        rows.push([table_name(&entry.vrf), entry.prefix, entry.kind, first, state, entry.reason]);
+        rows.extend(hops.map(|hop| ["", "", "", &hop, "", ""].map(str::to_owned)));
+    }
+    table(out, ["TABLE", "PREFIX", "KIND", "NEXT HOP", "STATE", "REASON"], rows)
+}
+
+pub(super) fn interfaces(out: &mut impl Write, interfaces: Vec<Interface>) -> io::Result<()> {
+    let rows = interfaces.into_iter().map(|i| {
+        let (state, received, sent) =
+            (word(i.state()), i.received_packets.to_string(), i.sent_packets.to_string());
+        [
+            i.name,
+            table_name(&i.vrf),
+            state,
+            cell(&i.mtu),
+            cell(&i.mac),
+            i.addresses.join(" "),
+            received,
+            sent,
+            i.reason,
+        ]
+    });
+    table(
+        out,
+        ["INTERFACE", "TABLE", "STATE", "MTU", "MAC", "ADDRESSES", "RECEIVED", "SENT", "REASON"],
+        rows,
+    )
+}
+
+fn next_hop(hop: &NextHop) -> String {
+    match hop.action() {
+        NextHopAction::Forward => way(&hop.via, &hop.interface),
+        NextHopAction::Encapsulate => format!("encapsulate <{}>", hop.segments.join(", ")),
+        NextHopAction::Lookup => format!("look up in {}", table_name(hop.vrf())),
+        other => word(other),
+    }
+}
+
+fn way(via: &Option<String>, interface: &Option<String>) -> String {
+    let parts = [
+        via.as_ref().map(|via| format!("via {via}")),
+        interface.as_ref().map(|name| format!("on {name}")),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,152 @@
+//! `show routes`.
+
+use std::io::{self, Write};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use sidway_api::v1::{ListRoutesRequest, Route, RouteView};
+use sidway_api::word;
+use sidway_daemon::document::printable;
+
+use super::table_name;
+use crate::table::{cell, fields, table};
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Only this prefix or, for an address, the prefixes that contain it
+    #[arg(long)]
+    prefix: Option<String>,
+    /// Also the prefixes inside --prefix
+    #[arg(long, requires = "prefix")]
+    longer: bool,
+    /// Only this VRF, or "global"
+    #[arg(long, value_name = "NAME")]
+    vrf: Option<String>,
+    /// Only this family: vpnv4, vpnv6, ipv4, ipv6 or rtc
+    #[arg(long)]
+    family: Option<String>,
+    /// Only the routes from this neighbor
+    #[arg(long, value_name = "ADDRESS")]
+    neighbor: Option<IpAddr>,
+    /// As the neighbor sent them, before any filter
+    #[arg(long, requires = "neighbor")]
+    received: bool,
+    /// As the neighbor gets them, and why it does not get the others
+    #[arg(long, requires = "neighbor", conflicts_with = "received")]
+    advertised: bool,
+    /// Every attribute
+    #[arg(long)]
+    pub(super) detail: bool,
+}
+
+impl Arguments {
+    pub(super) fn request(self) -> ListRoutesRequest {
+        let view = match (self.received, self.advertised) {
+            (true, _) => RouteView::Received,
+            (_, true) => RouteView::Advertised,
+            _ => RouteView::Unspecified,
+        };
+        let (vrf, family, prefix, neighbor) =
+            (cell(&self.vrf), cell(&self.family), cell(&self.prefix), cell(&self.neighbor));
+        ListRoutesRequest { vrf, family, prefix, longer: self.longer, neighbor, view: view.into() }
+    }
+}
+
+fn sorted(mut routes: Vec<Route>) -> Vec<Route> {
+    routes.sort_by_cached_key(|route| {
+        let rd = route.rd.clone().filter(|_| route.vrf.is_empty());
+        (
+            route.vrf.clone(),
+            route.family.clone(),
+            rd,
+            route.prefix.parse::<IpNet>().ok(),
+            route.status,
+        )
+    });
+    routes
+}
+
+fn status(route: &Route) -> String {
+    format!("{}{}", word(route.status()), if route.stale { ", stale" } else { "" })
+}
+
+fn source(route: &Route) -> String {
+    route.neighbor.clone().unwrap_or_else(|| "local".to_owned())
+}
+
+pub(super) fn list(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()> {
+    let rows = sorted(routes).into_iter().map(|r| {
+        let table = if r.vrf.is_empty() { r.family.clone() } else { r.vrf.clone() };
+        let (from, status) = (source(&r), status(&r));
+        [
+            table,
+            cell(&r.rd),
+            r.prefix,
+            from,
+            cell(&r.next_hop),
+            cell(&r.sid),
+            cell(&r.behavior),
+            r.as_path,
+            status,
+            r.reason,
+        ]
+    });
+    table(
+        out,
+        [
+            "TABLE", "RD", "PREFIX", "FROM", "NEXT HOP", "SID", "BEHAVIOR", "AS PATH", "STATUS",
+            "REASON",
+        ],
+        rows,
+    )
+}
+
+pub(super) fn details(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()> {
+    for r in sorted(routes) {
+        writeln!(
+            out,
+            "{}",
+            printable(&format!("{} ({}, {})", r.prefix, r.family, table_name(&r.vrf)))
+        )?;
+        let structure = r.structure.map(|s| {
+            let parts = format!(
+                "block {}, node {}, function {}, argument {}",
+                s.block, s.node, s.function, s.argument
+            );
+            match s.transposition_length {
+                0 => parts,
+                length => {
+                    format!("{parts}; {length} bits at {} are in the label", s.transposition_offset)
+                }
+            }
+        });
+        let unknown: Vec<_> = r.unknown_attributes.iter().map(u32::to_string).collect();
+        fields(
+            out,
+            [
+                ("status", status(&r)),
+                ("reason", r.reason.clone()),
+                ("from", source(&r)),
+                ("path id", cell(&Some(r.path_id).filter(|id| *id != 0))),
+                ("rd", cell(&r.rd)),
+                ("imported into", r.imported_into.join(" ")),
+                ("next hop", cell(&r.next_hop)),
+                ("SID", cell(&r.sid)),
+                ("behavior", cell(&r.behavior)),
+                ("structure", cell(&structure)),
+                ("label field", cell(&r.label)),
+                ("origin", r.origin),
+                ("AS path", r.as_path),
+                ("MED", cell(&r.med)),
+                ("local preference", cell(&r.local_pref)),
+                ("route targets", r.route_targets.join(" ")),
+                ("communities", [r.communities, r.extended_communities].concat().join(" ")),
+                ("originator", cell(&r.originator_id)),
+                ("cluster list", r.cluster_list.join(" ")),
+                ("Prefix-SID", cell(&r.prefix_sid)),
+                ("unknown attributes", unknown.join(" ")),
+            ],
+        )?;
+    }
+    Ok(())
+}

@@ -1,0 +1,212 @@
+//! VRFs, SIDs, interfaces and the FIB, as the API lists them.
+
+use std::collections::HashMap;
+
+use ipnet::IpNet;
+use sidway_api::v1::{self, InstallState, InterfaceState, ListFibRequest, NextHopAction};
+use sidway_fib::{Counters, Endpoint, InterfaceId, NextHop, TableId};
+use sidway_services::{Installation, RouteKind};
+use tonic::Status;
+
+use super::{find_table, texts, vrf_name};
+use crate::Router;
+
+const PAGE: usize = 512;
+
+pub fn summary(router: &Router, counters: &Counters) -> v1::GetRouterResponse {
+    let (config, fib) = (router.config(), router.services.fib());
+    v1::GetRouterResponse {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        asn: config.bgp.asn.0,
+        router_id: config.bgp.router_id.to_string(),
+        backend: config.backend().to_string(),
+        source_address: config.source_address().map(|address| address.to_string()),
+        restarting: router.speaker.is_restarting(),
+        fib_writes: fib.writes(),
+        fib_backlog: fib.backlog() as u64,
+        drops: counters.drops.clone(),
+    }
+}
+
+pub fn vrfs(router: &Router) -> Vec<v1::Vrf> {
+    let services = &router.services;
+    let (mut interfaces, mut sids) = (HashMap::<_, Vec<_>>::new(), HashMap::<_, Vec<_>>::new());
+    services.interfaces().for_each(|interface| {
+        interfaces.entry(interface.table).or_default().push(interface.name.clone())
+    });
+    for status in services.sids() {
+        sids.entry(status.key.vrf.as_ref())
+            .or_default()
+            .extend(status.sid.map(|(sid, _)| sid.prefix.addr().to_string()));
+    }
+    let vrfs = services.tables().filter_map(|table| {
+        let config = table.vrf?;
+        Some(v1::Vrf {
+            name: config.name.clone(),
+            rd: config.rd.to_string(),
+            import_targets: texts(config.imports()),
+            export_targets: texts(config.exports()),
+            interfaces: interfaces.remove(&table.id).unwrap_or_default(),
+            sids: sids.remove(&Some(&config.name)).unwrap_or_default(),
+            routes: table.routes as u64,
+            exported: table.exported as u64,
+        })
+    });
+    vrfs.collect()
+}
+
+pub fn sids(router: &Router, counters: &Counters) -> Vec<v1::Sid> {
+    let sids = router.services.sids().map(|status| {
+        let mut shown = v1::Sid {
+            behavior: status.key.behavior().to_string(),
+            vrf: status.key.vrf.clone().unwrap_or_default(),
+            explicit: status.explicit,
+            ..v1::Sid::default()
+        };
+        if let Endpoint::CrossConnect { interface, gateway, .. } = status.endpoint {
+            (shown.interface, shown.via) =
+                (interface_name(router, *interface), Some(gateway.to_string()));
+        }
+        match status.sid {
+            Err(reason) => (shown.state, shown.reason) = (InstallState::Inactive.into(), reason),
+            Ok((sid, installation)) => {
+                let count = counters.sids.get(&sid.prefix).copied().unwrap_or_default();
+                (shown.sid, shown.behavior) =
+                    (Some(sid.prefix.addr().to_string()), sid.behavior.to_string());
+                (shown.locator, shown.packets, shown.bytes) =
+                    (Some(sid.locator.clone()), count.packets, count.bytes);
+                (shown.state, shown.reason) = install_state(installation);
+            }
+        }
+        shown
+    });
+    sids.collect()
+}
+
+pub fn interfaces(router: &Router, counters: &Counters) -> Vec<v1::Interface> {
+    let interfaces = router.services.interfaces().map(|interface| {
+        let [received, sent] = [&counters.received, &counters.sent]
+            .map(|counts| counts.get(&interface.id).copied().unwrap_or_default());
+        let link = interface.link.as_ref();
+        let state = link.map_or(InterfaceState::Missing, |link| {
+            if link.up { InterfaceState::Up } else { InterfaceState::Down }
+        });
+        v1::Interface {
+            name: interface.name.clone(),
+            vrf: vrf_name(router, interface.table),
+            state: state.into(),
+            reason: link.and_then(|link| link.fault.clone()).unwrap_or_default(),
+            mac: link
+                .filter(|link| link.mac != Default::default())
+                .map(|link| link.mac.to_string()),
+            mtu: link.map(|link| link.mtu).filter(|mtu| *mtu > 0),
+            addresses: texts(interface.addresses()),
+            received_packets: received.packets,
+            received_bytes: received.bytes,
+            sent_packets: sent.packets,
+            sent_bytes: sent.bytes,
+        }
+    });
+    interfaces.collect()
+}
+
+/// A listing under way.
+pub struct FibQuery {
+    /// The next table is the last.
+    tables: Vec<TableId>,
+    after: Option<IpNet>,
+}
+
+impl FibQuery {
+    pub fn new(router: &Router, request: &ListFibRequest) -> Result<Self, Status> {
+        let wanted = find_table(router, &request.vrf)?.map(|table| table.id);
+        let mut tables: Vec<_> = router
+            .services
+            .tables()
+            .map(|table| table.id)
+            .filter(|id| wanted.is_none_or(|w| w == *id))
+            .collect();
+        tables.reverse();
+        Ok(Self { tables, after: None })
+    }
+
+    /// `None` at the end. A page before that may be empty.
+    pub fn next_page(&mut self, router: &Router) -> Option<Vec<v1::FibEntry>> {
+        let table = *self.tables.last()?;
+        let entry = |prefix: IpNet, kind: RouteKind, next_hops, (state, reason)| {
+            let (vrf, prefix, kind) =
+                (vrf_name(router, table), prefix.to_string(), kind.to_string());
+            v1::FibEntry { vrf, prefix, kind, next_hops, state, reason }
+        };
+        let mut page = Vec::new();
+        for route in router.services.routes(table, self.after).take(PAGE) {
+            self.after = Some(route.prefix);
+            let next_hops = route.hops.iter().map(|hop| next_hop(router, hop)).collect();
+            page.push(entry(
+                route.prefix,
+                route.kind,
+                next_hops,
+                install_state(route.installation),
+            ));
+        }
+        if page.len() < PAGE {
+            for (route, reason) in router.services.idle_static_routes(table) {
+                let (interface, via) =
+                    (route.interface.clone(), route.via.map(|via| via.to_string()));
+                let hop = v1::NextHop {
+                    action: NextHopAction::Forward.into(),
+                    interface,
+                    via,
+                    ..v1::NextHop::default()
+                };
+                page.push(entry(
+                    route.prefix,
+                    RouteKind::Static,
+                    vec![hop],
+                    (InstallState::Inactive.into(), reason.to_owned()),
+                ));
+            }
+            self.tables.pop();
+            self.after = None;
+        }
+        Some(page)
+    }
+}
+
+fn next_hop(router: &Router, hop: &NextHop) -> v1::NextHop {
+    let mut shown = v1::NextHop::default();
+    let action = match hop {
+        NextHop::Local => NextHopAction::Local,
+        NextHop::Discard => NextHopAction::Discard,
+        NextHop::Attached(_) | NextHop::Via { .. } | NextHop::Unresolved { .. } => {
+            NextHopAction::Forward
+        }
+        NextHop::Encapsulate { segments } => {
+            shown.segments = texts(segments);
+            NextHopAction::Encapsulate
+        }
+        NextHop::Lookup(table) => {
+            shown.vrf = Some(vrf_name(router, *table));
+            NextHopAction::Lookup
+        }
+    };
+    if let NextHop::Attached(interface) | NextHop::Via { interface, .. } = hop {
+        shown.interface = interface_name(router, *interface);
+    }
+    if let NextHop::Via { gateway, .. } | NextHop::Unresolved { gateway, .. } = hop {
+        shown.via = Some(gateway.to_string());
+    }
+    v1::NextHop { action: action.into(), ..shown }
+}
+
+fn interface_name(router: &Router, id: InterfaceId) -> Option<String> {
+    router.services.interface(id).map(|interface| interface.name.clone())
+}
+
+fn install_state(installation: Installation<'_>) -> (i32, String) {
+    match installation {
+        Installation::Pending => (InstallState::Pending.into(), String::new()),
+        Installation::Installed => (InstallState::Installed.into(), String::new()),
+        Installation::Refused(cause) => (InstallState::Refused.into(), cause.to_owned()),
+    }
+}

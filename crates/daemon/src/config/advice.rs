@@ -1,0 +1,45 @@
+//! How to write each key's value, for error messages.
+
+pub(super) fn for_key(key: &str) -> Option<&'static str> {
+    Some(match key {
+        "bgp" => "a [bgp] section with asn and router-id",
+        "asn" => r#"write an AS number, as in asn = 65000 or asn = "1.10""#,
+        "prepend" => "list AS numbers, as in prepend = [65000, 65000]",
+        "router-id" | "cluster-id" => r#"write it like an IPv4 address, as in "10.255.0.1""#,
+        "listen" => r#"list addresses with ports, as in listen = ["[::]:179", "192.0.2.1:1179"]"#,
+        "name" => r#"write a word in quotes, as in name = "red""#,
+        "source-address" | "sid" | "ipv4-sid" | "ipv6-sid" => {
+            r#"write an IPv6 address without a length, as in "fc00:0:1:100::""#
+        }
+        "prefix" => {
+            r#"write an address and a length, as in prefix = "fc00:0:1::/48"; a locator's is IPv6"#
+        }
+        "addresses" => {
+            r#"list addresses with their lengths, as in ["192.0.2.1/24", "2001:db8::1/64"]"#
+        }
+        "address" => {
+            r#"write an address, as in address = "2001:db8::2", or a range such as "192.0.2.0/24""#
+        }
+        "via" | "local-address" => r#"write an address without a length, as in "2001:db8::2""#,
+        "rd" => {
+            r#"write AS:number or IPv4:number, as in rd = "65000:1"; after an address or an AS above 65535, the number ends at 65535"#
+        }
+        "route-targets" | "import-targets" | "export-targets" => {
+            r#"list them as AS:number or IPv4:number, as in ["65000:1"]"#
+        }
+        "site-of-origin" => r#"write AS:number or IPv4:number, as in "65000:1""#,
+        "families" => r#"list some of "vpnv4", "vpnv6", "ipv4", "ipv6" and "rtc""#,
+        "send-sids" | "accept-sids" => r#"write true, false, or a list such as ["vpnv4", "vpnv6"]"#,
+        "action" => r#"write action = "accept" or action = "reject""#,
+        "prefixes" => {
+            r#"list prefixes, each with "ge" and "le" if wanted, as in ["10.0.0.0/8 ge 16 le 24"]"#
+        }
+        "communities" | "add-communities" | "remove-communities" => {
+            r#"list them as in ["65000:1", "65000:1:2", "no-export"]"#
+        }
+        "as-path" => {
+            r#"write AS numbers, ? for any one and * for any run, as in as-path = "65001 *""#
+        }
+        _ => return None,
+    })
+}

@@ -1,0 +1,168 @@
+//! Validation of `[[interface]]`, `[[route]]` and `[[vrf]]`.
+
+use std::net::IpAddr;
+
+use sidway_services::StaticRoute;
+
+use super::Check;
+
+/// The kernel's limit.
+const LONGEST_INTERFACE_NAME: usize = 15;
+
+fn is_host(address: IpAddr) -> bool {
+    !(address.is_unspecified()
+        || address.is_multicast()
+        || address.is_loopback()
+        || address == IpAddr::from([255; 4]))
+}
+
+impl Check<'_> {
+    pub(super) fn interfaces(&mut self) {
+        let interfaces = &self.config.interfaces;
+        let mut addresses = Vec::new();
+        for (index, interface) in interfaces.iter().enumerate() {
+            let (place, name) = (format!("interface[{index}]"), &interface.name);
+            let unfit = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
+            if name.is_empty() || name.len() > LONGEST_INTERFACE_NAME || name.contains(unfit) {
+                let fix =
+                    "use the name that `ip link` shows: up to 15 characters, with no space, / or :";
+                self.problems.add(
+                    format!("{place}.name"),
+                    format!("no interface can be named {name:?}"),
+                    fix,
+                );
+            }
+            self.vrf_name(format!("{place}.vrf"), interface.vrf.as_deref());
+            if name == "lo" && interface.vrf.is_some() {
+                let fix = "put a /32 or /128 on one of the VRF's interfaces instead";
+                self.problems.add(
+                    format!("{place}.vrf"),
+                    "the loopback interface cannot be in a VRF",
+                    fix,
+                );
+            }
+            for (number, address) in interface.addresses.iter().enumerate() {
+                let place = format!("{place}.addresses[{number}]");
+                let has_hosts = address.addr().is_ipv4() && address.prefix_len() < 31;
+                if !is_host(address.addr())
+                    || (has_hosts
+                        && [address.network(), address.broadcast()].contains(&address.addr()))
+                {
+                    self.problems.add(
+                        &place,
+                        format!("{address} is not a host's address"),
+                        "write the interface's own address, with its network's length",
+                    );
+                }
+                let link = matches!(address.addr(), IpAddr::V6(a) if a.is_unicast_link_local())
+                    .then_some(name);
+                addresses.push((place, (&interface.vrf, link, address.addr())));
+            }
+        }
+        self.unique(
+            "name",
+            interfaces
+                .iter()
+                .enumerate()
+                .map(|(index, i)| (format!("interface[{index}].name"), &i.name)),
+        );
+        self.unique("address", addresses);
+    }
+
+    pub(super) fn routes(&mut self) {
+        for (index, route) in self.config.routes.iter().enumerate() {
+            let place = format!("route[{index}]");
+            self.vrf_name(format!("{place}.vrf"), route.vrf.as_deref());
+            if route.prefix != route.prefix.trunc() {
+                let cause = format!("{} has bits set beyond its length", route.prefix);
+                self.problems.add(
+                    format!("{place}.prefix"),
+                    cause,
+                    format!("write \"{}\"", route.prefix.trunc()),
+                );
+            }
+            match (route.discard, route.via.is_some() || route.interface.is_some()) {
+                (true, true) => self.problems.add(
+                    format!("{place}.discard"),
+                    "a route that discards has no next hop",
+                    "remove `discard`, or `via` and `interface`",
+                ),
+                (false, false) => self.problems.add(
+                    &place,
+                    "this route leads nowhere",
+                    "add `via`, `interface` or `discard = true`",
+                ),
+                _ => self.next_hop(&place, route),
+            }
+        }
+        let discarded: std::collections::HashSet<_> =
+            self.config.routes.iter().filter(|r| r.discard).map(|r| (&r.vrf, r.prefix)).collect();
+        for (index, route) in self.config.routes.iter().enumerate() {
+            if !route.discard && discarded.contains(&(&route.vrf, route.prefix)) {
+                self.problems.add(
+                    format!("route[{index}].prefix"),
+                    "another route discards this prefix",
+                    "remove one of the two",
+                );
+            }
+        }
+    }
+
+    fn next_hop(&mut self, place: &str, route: &StaticRoute) {
+        let in_table = self.config.interfaces.iter().filter(|interface| interface.vrf == route.vrf);
+        if let Some(name) = &route.interface {
+            let kind = if route.vrf.is_some() {
+                "[[interface]] in this VRF"
+            } else {
+                "global [[interface]]"
+            };
+            self.problems.check_name(
+                format!("{place}.interface"),
+                kind,
+                name,
+                in_table.clone().map(|i| i.name.as_str()),
+            );
+        }
+        let Some(via) = route.via else { return };
+        let (cause, fix) = match via {
+            _ if !is_host(via) => {
+                ("this is not a neighbour's address", "write the address of the next router")
+            }
+            _ if in_table.flat_map(|i| &i.addresses).any(|own| own.addr() == via) => {
+                ("this is our own address", "write the address of the next router")
+            }
+            IpAddr::V4(_) if route.prefix.addr().is_ipv6() => (
+                "an IPv6 route cannot have an IPv4 gateway",
+                "write the next router's IPv6 address",
+            ),
+            IpAddr::V6(via) if via.is_unicast_link_local() && route.interface.is_none() => {
+                ("a link-local gateway could be on any link", "add `interface`")
+            }
+            _ => return,
+        };
+        self.problems.add(format!("{place}.via"), cause, fix);
+    }
+
+    pub(super) fn vrfs(&mut self) {
+        let vrfs = &self.config.vrfs;
+        self.names("vrf", vrfs.iter().map(|vrf| vrf.name.as_str()));
+        self.unique(
+            "route distinguisher",
+            vrfs.iter().enumerate().map(|(index, vrf)| (format!("vrf[{index}].rd"), vrf.rd)),
+        );
+        for (index, vrf) in vrfs.iter().enumerate() {
+            if vrf.name == "global" {
+                self.problems.add(
+                    format!("vrf[{index}].name"),
+                    "\"global\" is the name of the global table",
+                    "choose another name",
+                );
+            }
+            self.filter_names(
+                &format!("vrf[{index}]"),
+                vrf.import_filter.as_deref(),
+                vrf.export_filter.as_deref(),
+            );
+        }
+    }
+}

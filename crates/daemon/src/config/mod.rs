@@ -1,0 +1,191 @@
+//! The configuration file.
+
+mod advice;
+mod check_bgp;
+mod check_routing;
+mod check_sids;
+
+use std::collections::HashMap;
+use std::fmt;
+use std::hash::Hash;
+use std::net::Ipv6Addr;
+use std::path::Path;
+use std::rc::Rc;
+
+use serde::Deserialize;
+use sidway_bgp::{Filter, NeighborConfig, SpeakerConfig};
+use sidway_fib::{Encapsulation, Settings};
+use sidway_services::{GlobalConfig, Intent, InterfaceConfig, Locator, StaticRoute, VrfConfig};
+
+use crate::document::{self, Document, Problems, Source};
+
+/// A configuration that has been validated.
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    pub(crate) bgp: SpeakerConfig,
+    #[serde(default)]
+    pub(crate) dataplane: DataplaneConfig,
+    #[serde(default)]
+    pub(crate) global: GlobalConfig,
+    #[serde(default, rename = "locator")]
+    pub(crate) locators: Vec<Locator>,
+    #[serde(default, rename = "interface")]
+    pub(crate) interfaces: Vec<InterfaceConfig>,
+    #[serde(default, rename = "route")]
+    pub(crate) routes: Vec<StaticRoute>,
+    #[serde(default, rename = "vrf")]
+    pub(crate) vrfs: Vec<VrfConfig>,
+    #[serde(default, rename = "neighbor")]
+    pub(crate) neighbors: Vec<NeighborConfig>,
+    #[serde(default, rename = "filter")]
+    pub(crate) filters: Vec<Filter>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub(crate) struct DataplaneConfig {
+    backend: Backend,
+    source_address: Option<Ipv6Addr>,
+    encapsulation: Encapsulation,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Backend {
+    #[default]
+    Userspace,
+    None,
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Userspace => "userspace",
+            Self::None => "none",
+        })
+    }
+}
+
+impl Document for Config {
+    fn advice(key: &str) -> Option<&'static str> {
+        advice::for_key(key)
+    }
+}
+
+impl Config {
+    pub fn load(path: &Path) -> Result<Self, document::Error> {
+        Self::parse(&Source::read(path)?)
+    }
+
+    pub fn parse(source: &Source) -> Result<Self, document::Error> {
+        let config: Self = source.parse()?;
+        source.check(config.problems())?;
+        Ok(config)
+    }
+
+    pub fn backend(&self) -> Backend {
+        self.dataplane.backend
+    }
+
+    pub fn interfaces(&self) -> &[InterfaceConfig] {
+        &self.interfaces
+    }
+
+    /// Whether traffic passes through this process, and so stops with it.
+    pub(crate) fn forwards(&self) -> bool {
+        self.backend() == Backend::Userspace && !self.interfaces.is_empty()
+    }
+
+    pub(crate) fn source_address(&self) -> Option<Ipv6Addr> {
+        self.dataplane.source_address.or(self.locators.first().map(Locator::first_address))
+    }
+
+    pub(crate) fn intent(&self) -> Intent {
+        Intent {
+            settings: Settings {
+                source: self.source_address(),
+                encapsulation: self.dataplane.encapsulation,
+            },
+            global: self.global.clone(),
+            locators: self.locators.clone(),
+            interfaces: self.interfaces.clone(),
+            routes: self.routes.clone(),
+            vrfs: self.vrfs.clone(),
+            filters: self.filters.iter().cloned().map(Rc::new).collect(),
+        }
+    }
+
+    fn problems(&self) -> Problems {
+        let mut check = Check { config: self, problems: Problems::default() };
+        check.speaker();
+        check.locators();
+        check.sids();
+        check.interfaces();
+        check.routes();
+        check.vrfs();
+        check.neighbors();
+        check.filters();
+        check.problems
+    }
+}
+
+/// One run of validation. Its methods are spread over the `check_` files.
+struct Check<'a> {
+    config: &'a Config,
+    problems: Problems,
+}
+
+impl Check<'_> {
+    /// Each item is a place, and a value that must not stand in another.
+    fn unique<K: Eq + Hash>(&mut self, what: &str, items: impl IntoIterator<Item = (String, K)>) {
+        let mut seen = HashMap::new();
+        for (place, key) in items {
+            if let Some(first) = seen.get(&key) {
+                self.problems.add(
+                    place,
+                    format!("this {what} is used twice"),
+                    format!("change it here, or at {first}"),
+                );
+            } else {
+                seen.insert(key, place);
+            }
+        }
+    }
+
+    /// Checks that the names in a section are fit to be shown and typed, and that they differ.
+    fn names<'n>(&mut self, section: &str, names: impl Iterator<Item = &'n str>) {
+        let places: Vec<_> = names
+            .enumerate()
+            .map(|(index, name)| (format!("{section}[{index}].name"), name))
+            .collect();
+        for (place, name) in &places {
+            let fits = |c: char| c.is_alphanumeric() || "-_.:".contains(c);
+            if name.is_empty()
+                || name.len() > 64
+                || name.starts_with('-')
+                || !name.chars().all(fits)
+            {
+                let fix = "use up to 64 letters, digits and - _ . : and do not start with -";
+                self.problems.add(place, format!("{name:?} cannot be a name"), fix);
+            }
+        }
+        self.unique("name", places);
+    }
+
+    fn vrf_name(&mut self, place: String, name: Option<&str>) {
+        let known = self.config.vrfs.iter().map(|vrf| vrf.name.as_str());
+        name.into_iter().for_each(|name| {
+            self.problems.check_name(place.clone(), "[[vrf]]", name, known.clone())
+        });
+    }
+
+    fn filter_names(&mut self, place: &str, import: Option<&str>, export: Option<&str>) {
+        for (key, name) in [("import-filter", import), ("export-filter", export)] {
+            if let Some(name) = name.filter(|name| Filter::built_in(name).is_none()) {
+                let known = self.config.filters.iter().map(|filter| filter.name.as_str());
+                self.problems.check_name(format!("{place}.{key}"), "[[filter]]", name, known);
+            }
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! The sockets on which neighbors connect to us.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{Ipv6Addr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use ipnet::IpNet;
+use sidway_bgp::{Instance, Password};
+use sidway_linux::{set_md5_key, set_ttl};
+use socket2::{Domain, Socket, Type};
+use tokio::net::TcpListener;
+use tokio::sync::{mpsc, watch};
+
+use super::connections::Input;
+use super::sockets::Sockets;
+use crate::{Config, Router};
+
+/// In a VRF's own TCP stack, BGP's port is always free.
+const VRF_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V6(Ipv6Addr::UNSPECIFIED), 179);
+const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Who may connect to a listener.
+#[derive(Clone, Default, PartialEq, Eq)]
+struct Guests {
+    instances: Vec<Instance>,
+    keys: BTreeMap<IpNet, Password>,
+}
+
+pub(super) struct Listeners {
+    sockets: Sockets,
+    inputs: mpsc::Sender<Input>,
+    /// A listener's task ends when its sender is dropped.
+    running: BTreeMap<(Instance, SocketAddr), watch::Sender<Guests>>,
+}
+
+/// Sockets for new addresses. They are bound, but take no connections yet.
+pub(super) struct Bound(BTreeMap<SocketAddr, Socket>);
+
+impl Listeners {
+    pub(super) fn new(sockets: Sockets, inputs: mpsc::Sender<Input>) -> Self {
+        Self { sockets, inputs, running: BTreeMap::new() }
+    }
+
+    /// The part that can fail, so that a configuration can be refused before any of it is applied.
+    pub(super) fn bind(&self, config: &Config) -> Result<Bound> {
+        let listen = &config.bgp.listen;
+        let new = listen
+            .iter()
+            .filter(|address| !self.running.contains_key(&(Instance::GLOBAL, **address)));
+        let open = |address: &SocketAddr| {
+            let ipv4_apart =
+                listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
+            let socket = Socket::new(Domain::for_address(*address), Type::STREAM, None)
+                .and_then(|socket| bind(socket, *address, ipv4_apart));
+            socket.map(|socket| (*address, socket)).map_err(|error| match error.kind() {
+                io::ErrorKind::AddrInUse => anyhow!("cannot listen on {address}: the port is in use; stop the other program, or change `listen` in [bgp]"),
+                io::ErrorKind::PermissionDenied => anyhow!("listening on {address} needs CAP_NET_BIND_SERVICE: run as root, or set `listen` in [bgp] to a port above 1023"),
+                _ => anyhow!("cannot listen on {address}: {error}"),
+            })
+        };
+        new.map(open).collect::<Result<_>>().map(Bound)
+    }
+
+    pub(super) fn update(&mut self, mut bound: Bound, router: &Router) {
+        let mut guests = BTreeMap::from([(Instance::GLOBAL, Guests::default())]);
+        for neighbor in &router.config().neighbors {
+            let Some(table) = router.services.find_table(neighbor.vrf.as_deref()) else { continue };
+            let Guests { instances, keys } =
+                guests.entry(self.sockets.stack_of(table.instance)).or_default();
+            if let Err(place) = instances.binary_search(&table.instance) {
+                instances.insert(place, table.instance);
+            }
+            keys.extend(
+                neighbor.password.clone().map(|password| (neighbor.address.prefix(), password)),
+            );
+        }
+        let mut old = std::mem::take(&mut self.running);
+        for (stack, guests) in guests {
+            let addresses = if stack == Instance::GLOBAL {
+                &router.config().bgp.listen[..]
+            } else {
+                &[VRF_ADDRESS]
+            };
+            for address in addresses {
+                let sender = old.remove(&(stack, *address)).unwrap_or_else(|| {
+                    let (sender, receiver) = watch::channel(guests.clone());
+                    let socket = bound.0.remove(address).filter(|_| stack == Instance::GLOBAL);
+                    tokio::spawn(listen(
+                        socket,
+                        stack,
+                        self.sockets.clone(),
+                        receiver,
+                        self.inputs.clone(),
+                    ));
+                    sender
+                });
+                sender.send_replace(guests.clone());
+                self.running.insert((stack, *address), sender);
+            }
+        }
+    }
+}
+
+fn bind(socket: Socket, address: SocketAddr, ipv6_only: bool) -> io::Result<Socket> {
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    // The address may be one that we are about to add.
+    socket.set_freebind_v4(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(ipv6_only)?;
+    }
+    // A neighbor with GTSM checks the handshake too.
+    set_ttl(&socket, u8::MAX, None)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// Without a socket, it makes one in the VRF `stack`.
+async fn listen(
+    socket: Option<Socket>,
+    stack: Instance,
+    sockets: Sockets,
+    guests: watch::Receiver<Guests>,
+    inputs: mpsc::Sender<Input>,
+) {
+    let socket = match socket {
+        Some(socket) => Ok(socket),
+        None => sockets
+            .tcp(stack, Domain::IPV6)
+            .await
+            .and_then(|socket| bind(socket, VRF_ADDRESS, false)),
+    };
+    if let Err(error) = async { accept(socket?, guests, inputs).await }.await {
+        tracing::error!(%error, "cannot accept BGP connections");
+    }
+}
+
+async fn accept(
+    socket: Socket,
+    mut updates: watch::Receiver<Guests>,
+    inputs: mpsc::Sender<Input>,
+) -> io::Result<()> {
+    let mut guests = updates.borrow_and_update().clone();
+    // The keys come first, so that no connection gets in without one.
+    set_keys(&socket, &Guests::default(), &guests)?;
+    socket.listen(1024)?;
+    let listener = TcpListener::from_std(socket.into())?;
+    loop {
+        tokio::select! {
+            changed = updates.changed() => {
+                let Ok(()) = changed else { return Ok(()) };
+                let new = updates.borrow_and_update().clone();
+                set_keys(&listener, &guests, &new)?;
+                guests = new;
+            }
+            accepted = listener.accept() => match accepted.and_then(|(stream, remote)| Ok((stream.local_addr()?, remote, stream))) {
+                Ok((local, remote, stream)) => {
+                    let (instances, local, remote) = (guests.instances.clone(), local.ip(), remote.ip());
+                    let _stopping = inputs.send(Input::Accepted { instances, stream, local, remote }).await;
+                }
+                // Most likely, there are no descriptors left for the moment.
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a BGP connection");
+                    tokio::time::sleep(RETRY_INTERVAL).await;
+                }
+            },
+        }
+    }
+}
+
+fn set_keys(socket: impl std::os::fd::AsFd, old: &Guests, new: &Guests) -> io::Result<()> {
+    let mut removed = old.keys.keys().filter(|peers| !new.keys.contains_key(peers));
+    removed.try_for_each(|peers| set_md5_key(&socket, *peers, &[]))?;
+    new.keys.iter().try_for_each(|(peers, key)| set_md5_key(&socket, *peers, key.0.as_bytes()))
+}

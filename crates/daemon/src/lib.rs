@@ -1,0 +1,15 @@
+//! The router: configuration, saved state, the tokio drivers and the gRPC server.
+//!
+//! [`Router`] joins the speaker and the services, and like them has no I/O. [`run`] drives it with
+//! real sockets and a real dataplane; the lab drives it with simulated ones.
+
+pub mod api;
+mod config;
+pub mod document;
+mod driver;
+mod router;
+mod state;
+
+pub use config::{Backend, Config};
+pub use driver::run;
+pub use router::Router;

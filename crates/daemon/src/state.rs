@@ -1,0 +1,126 @@
+//! The state folder: what must be the same after a restart.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use serde::{Deserialize, Serialize};
+use sidway_fib::Payload;
+use sidway_services::{Assignment, SidKey};
+
+const FORMAT: u32 = 1;
+const STATE_FILE: &str = "state.json";
+
+pub(crate) type Assignments = BTreeMap<SidKey, Assignment>;
+
+/// Holds the folder's lock for as long as it lives.
+pub(crate) struct StateFolder {
+    path: PathBuf,
+    folder: File,
+}
+
+#[derive(Deserialize)]
+struct Version {
+    format: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Saved {
+    format: u32,
+    sids: Vec<SavedSid>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SavedSid {
+    vrf: Option<String>,
+    #[serde(with = "SavedPayload")]
+    payload: Payload,
+    gateway: Option<IpAddr>,
+    locator: String,
+    function: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(remote = "Payload", rename_all = "kebab-case")]
+enum SavedPayload {
+    Ipv4,
+    Ipv6,
+    Ip,
+}
+
+impl StateFolder {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        let shown = path.display();
+        let made = fs::DirBuilder::new().recursive(true).mode(0o700).create(path);
+        made.with_context(|| {
+            format!("cannot create the state folder {shown} (--state-dir names another)")
+        })?;
+        let folder =
+            File::open(path).with_context(|| format!("cannot open the state folder {shown}"))?;
+        match folder.try_lock() {
+            Ok(()) => Ok(Self { path: path.to_owned(), folder }),
+            Err(TryLockError::WouldBlock) => bail!(
+                "another router is running on the state folder {shown} (--state-dir names another)"
+            ),
+            Err(TryLockError::Error(error)) => {
+                Err(error).context(format!("cannot lock the state folder {shown}"))
+            }
+        }
+    }
+
+    /// `None` if no router has run here.
+    pub(crate) fn load(&self) -> Result<Option<Assignments>> {
+        let path = self.path.join(STATE_FILE);
+        let octets = match fs::read(&path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            read => read.with_context(|| format!("cannot read {}", path.display()))?,
+        };
+        let damaged = || {
+            format!(
+                "{} is damaged, and was left as it is; restore it, or remove it to start afresh",
+                path.display()
+            )
+        };
+        let Version { format } = serde_json::from_slice(&octets).with_context(damaged)?;
+        if format != FORMAT {
+            bail!(
+                "{} has format {format}, but this sidway reads format {FORMAT}; it was left as it is",
+                path.display()
+            );
+        }
+        let saved: Saved = serde_json::from_slice(&octets).with_context(damaged)?;
+        let entry = |SavedSid { vrf, payload, gateway, locator, function }| {
+            (SidKey { vrf, gateway, payload }, Assignment { locator, function })
+        };
+        Ok(Some(saved.sids.into_iter().map(entry).collect()))
+    }
+
+    /// The file is replaced whole, and is on disk when this returns.
+    pub(crate) fn save(&self, assignments: &Assignments) -> Result<()> {
+        let entry = |(key, assignment): (&SidKey, &Assignment)| {
+            let (SidKey { vrf, gateway, payload }, Assignment { locator, function }) =
+                (key.clone(), assignment.clone());
+            SavedSid { vrf, payload, gateway, locator, function }
+        };
+        let text = serde_json::to_vec_pretty(&Saved {
+            format: FORMAT,
+            sids: assignments.iter().map(entry).collect(),
+        })?;
+        let (path, draft) = (self.path.join(STATE_FILE), self.path.join("state.json.new"));
+        let write = || {
+            let mut file =
+                File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+            file.write_all(&text)?;
+            file.sync_all()?;
+            fs::rename(&draft, &path)?;
+            self.folder.sync_all()
+        };
+        write().with_context(|| format!("cannot write {}", path.display()))
+    }
+}

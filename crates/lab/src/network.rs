@@ -1,0 +1,217 @@
+//! The nodes, the wires between them, and the clock. Wires take no time and lose nothing.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use pcap_file::pcap::{PcapPacket, PcapWriter};
+use sidway_daemon::{Config, Router};
+use sidway_engine::Step;
+use sidway_fib::{Counters, Link, Mac};
+
+use crate::Topology;
+use crate::node::Node;
+use crate::topology::End;
+
+/// A frame on a wire.
+#[derive(Clone)]
+pub struct Frame {
+    pub at: Duration,
+    pub(crate) from: End,
+    pub(crate) to: End,
+    pub octets: Vec<u8>,
+}
+
+/// Something that happened, other than to BGP's own packets.
+pub(crate) enum Happening {
+    Sent(Frame),
+    Step { node: String, step: Step },
+    Delivered { node: String, packet: Vec<u8> },
+}
+
+pub struct Network {
+    start: Instant,
+    pub(crate) now: Instant,
+    pub(crate) nodes: BTreeMap<String, Node>,
+    wires: HashMap<End, End>,
+    in_flight: VecDeque<Frame>,
+    /// Kept only while someone is watching.
+    pub(crate) happenings: Option<Vec<Happening>>,
+    capture: Option<Vec<Frame>>,
+    pub(crate) pings: u16,
+}
+
+impl Network {
+    /// Starts every node. No time has passed yet.
+    pub fn new(topology: &Topology) -> Self {
+        let start = Instant::now();
+        let names = topology.routers.keys().chain(topology.hosts.iter().map(|host| &host.name));
+        let nodes = (1..).zip(names).map(|(seed, name)| (name.clone(), Node::new(seed))).collect();
+        let (wires, in_flight) = Default::default();
+        let mut network = Self {
+            start,
+            now: start,
+            nodes,
+            wires,
+            in_flight,
+            happenings: None,
+            capture: None,
+            pings: 0,
+        };
+        for (number, link) in (1u32..).zip(&topology.links) {
+            for (side, end) in link.ends.iter().enumerate() {
+                let [a, b, c, d] = number.to_be_bytes();
+                let state = Link {
+                    up: true,
+                    mac: Mac([2, a, b, c, d, 1 + side as u8]),
+                    mtu: link.mtu.into(),
+                    ..Link::default()
+                };
+                network.node(&end.node).links.insert(end.interface.clone(), state);
+                network.wires.insert(end.clone(), link.ends[1 - side].clone());
+            }
+        }
+        for host in &topology.hosts {
+            network.node(&host.name).start_host(&host.addresses, &topology.gateways(host), start);
+        }
+        topology.routers.iter().for_each(|(name, config)| network.start(name, config.clone()));
+        network
+    }
+
+    /// # Panics
+    /// If there is no such node. So does every method that takes a name.
+    pub(crate) fn node(&mut self, name: &str) -> &mut Node {
+        self.nodes.get_mut(name).expect("the lab has a node of that name")
+    }
+
+    pub fn now(&self) -> Instant {
+        self.now
+    }
+
+    /// The routers that are running, by name.
+    pub fn routers(&self) -> impl Iterator<Item = (&str, &Router)> {
+        self.nodes.iter().filter_map(|(name, node)| Some((name.as_str(), node.router.as_ref()?)))
+    }
+
+    pub fn router(&mut self, name: &str) -> &mut Router {
+        self.node(name).router.as_mut().expect("the router is running")
+    }
+
+    pub fn counters(&mut self, name: &str) -> Counters {
+        self.node(name).engine.counters()
+    }
+
+    /// Stops a router without a word to anyone. It keeps its saved state.
+    pub fn kill(&mut self, name: &str) {
+        self.node(name).kill();
+    }
+
+    pub fn start(&mut self, name: &str, config: Config) {
+        let now = self.now;
+        self.node(name).start_router(config, now);
+    }
+
+    /// Takes the link at `node:interface` down or up, at both ends.
+    pub fn set_link(&mut self, end: &str, up: bool) {
+        let (near, now) = (End::from(end.to_owned()), self.now);
+        for end in [self.wires[&near].clone(), near] {
+            let node = self.node(&end.node);
+            node.links.entry(end.interface.clone()).and_modify(|link| link.up = up);
+            node.report_link(&end.interface, now);
+        }
+    }
+
+    /// Keeps every frame from now on, and forgets those that were kept so far.
+    pub fn start_capture(&mut self) {
+        self.capture = Some(Vec::new());
+    }
+
+    pub fn captured(&self) -> &[Frame] {
+        self.capture.as_deref().unwrap_or_default()
+    }
+
+    /// Writes the captured frames as a pcap file, and keeps no more.
+    pub fn write_pcap(&mut self, out: impl Write) -> Result<()> {
+        let mut writer = PcapWriter::new(out)?;
+        for frame in self.capture.take().unwrap_or_default() {
+            writer.write_packet(&PcapPacket::new(
+                frame.at,
+                frame.octets.len() as u32,
+                &frame.octets[..],
+            )?)?;
+        }
+        Ok(writer.into_inner().flush()?)
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.nodes.values().filter_map(Node::deadline).min()
+    }
+
+    /// Lets simulated time pass.
+    pub fn run_for(&mut self, time: Duration) {
+        let end = self.now + time;
+        self.settle();
+        while self.now < end {
+            self.now = self.deadline().map_or(end, |at| {
+                at.clamp(
+                    self.now + Duration::from_micros(1),
+                    end.max(self.now + Duration::from_micros(1)),
+                )
+            });
+            self.settle();
+        }
+    }
+
+    /// Does everything that takes no time.
+    pub(crate) fn settle(&mut self) {
+        let names: Vec<_> = self.nodes.keys().cloned().collect();
+        let mut busy = true;
+        while std::mem::take(&mut busy) {
+            for name in &names {
+                let _span = tracing::info_span!("lab", node = name).entered();
+                let now = self.now;
+                busy |= self.node(name).turn(now);
+                busy |= self.collect(name);
+            }
+            while let Some(frame) = self.in_flight.pop_front() {
+                let _span = tracing::info_span!("lab", node = frame.to.node).entered();
+                let now = self.now;
+                self.node(&frame.to.node).receive(&frame.to.interface, &frame.octets, now);
+                self.collect(&frame.to.node);
+                busy = true;
+            }
+        }
+    }
+
+    /// Takes a node's output. Returns whether there was any.
+    fn collect(&mut self, name: &str) -> bool {
+        let (now, at) = (self.now, self.now - self.start);
+        let output = std::mem::take(&mut self.node(name).output);
+        let any = !(output.frames.is_empty() && output.delivered.is_empty());
+        self.happenings.iter_mut().for_each(|all| {
+            all.extend(
+                output.steps.iter().map(|&step| Happening::Step { node: name.to_owned(), step }),
+            )
+        });
+        for (interface, octets) in output.frames {
+            let Some(interface) = self.node(name).interfaces.get(&interface).cloned() else {
+                continue;
+            };
+            let from = End { node: name.to_owned(), interface };
+            let Some(to) = self.wires.get(&from).cloned() else { continue };
+            let frame = Frame { at, from, to, octets };
+            self.capture.iter_mut().for_each(|capture| capture.push(frame.clone()));
+            self.happenings.iter_mut().for_each(|all| all.push(Happening::Sent(frame.clone())));
+            self.in_flight.push_back(frame);
+        }
+        for (table, packet) in output.delivered {
+            if !self.node(name).take_segment(table, &packet, now)
+                && let Some(all) = &mut self.happenings
+            {
+                all.push(Happening::Delivered { node: name.to_owned(), packet });
+            }
+        }
+        any
+    }
+}

@@ -1,0 +1,61 @@
+//! Keeps a lab running in real time, with an API socket for each router.
+
+use std::future::poll_fn;
+use std::path::Path;
+use std::task::Poll;
+
+use anyhow::Result;
+use sidway_daemon::api::{Call, Server};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+use tokio::time::{Duration, Instant, sleep};
+
+use crate::Network;
+
+/// Serves `folder/ROUTER.sock` until SIGTERM or SIGINT. `ready` is called once the sockets are there.
+pub async fn serve(
+    network: &mut Network,
+    folder: &Path,
+    ready: impl FnOnce() -> Result<()>,
+) -> Result<()> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut servers = Vec::new();
+    for (name, _) in network.routers() {
+        let (sender, calls) = mpsc::channel(16);
+        servers.push((
+            name.to_owned(),
+            calls,
+            Server::start(&folder.join(format!("{name}.sock")), sender)?,
+        ));
+    }
+    ready()?;
+    let mut last = Instant::now();
+    loop {
+        let next_call = poll_fn(|context| {
+            let mut calls =
+                servers.iter_mut().map(|(name, calls, _)| (name, calls.poll_recv(context)));
+            let found = calls.find_map(|(name, call)| {
+                if let Poll::Ready(Some(call)) = call { Some((name.clone(), call)) } else { None }
+            });
+            found.map_or(Poll::Pending, Poll::Ready)
+        });
+        let call = tokio::select! {
+            call = next_call => Some(call),
+            () = sleep(network.deadline().map_or(Duration::from_secs(60), |at| at - network.now)) => None,
+            _ = terminate.recv() => return Ok(()),
+            _ = interrupt.recv() => return Ok(()),
+        };
+        let now = Instant::now();
+        network.run_for(now - std::mem::replace(&mut last, now));
+        match (network.now, call) {
+            (now, Some((name, Call::Now(call)))) => call(network.router(&name), now),
+            (_, Some((name, Call::WithCounters(call)))) => {
+                let counters = network.counters(&name);
+                call(network.router(&name), &counters);
+            }
+            (_, None) => {}
+        }
+        network.settle();
+    }
+}
