@@ -1,10 +1,11 @@
 //! The nodes, the wires between them, and the clock. Wires take no time and lose nothing.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::io::Write;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use etherparse::{SlicedPacket, TransportSlice};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 use sidway_daemon::{Config, Router};
 use sidway_engine::Step;
@@ -131,10 +132,16 @@ impl Network {
         self.capture.as_deref().unwrap_or_default()
     }
 
-    /// Writes the captured frames as a pcap file, and keeps no more.
+    /// Writes the captured frames as a pcap file, and keeps no more. A segment of BGP's TCP is
+    /// written only for its first link, or Wireshark would take the others for retransmissions.
     pub fn write_pcap(&mut self, out: impl Write) -> Result<()> {
         let mut writer = PcapWriter::new(out)?;
-        for frame in self.capture.take().unwrap_or_default() {
+        let (frames, mut segments) = (self.capture.take().unwrap_or_default(), HashSet::new());
+        for frame in &frames {
+            let transport = SlicedPacket::from_ethernet(&frame.octets).ok().and_then(|p| p.transport);
+            if matches!(transport, Some(TransportSlice::Tcp(tcp)) if !segments.insert((frame.at, tcp.slice()))) {
+                continue;
+            }
             writer.write_packet(&PcapPacket::new(
                 frame.at,
                 frame.octets.len() as u32,
