@@ -138,8 +138,10 @@ impl Network {
         let mut writer = PcapWriter::new(out)?;
         let (frames, mut segments) = (self.capture.take().unwrap_or_default(), HashSet::new());
         for frame in &frames {
-            let transport = SlicedPacket::from_ethernet(&frame.octets).ok().and_then(|p| p.transport);
-            if matches!(transport, Some(TransportSlice::Tcp(tcp)) if !segments.insert((frame.at, tcp.slice()))) {
+            let transport =
+                SlicedPacket::from_ethernet(&frame.octets).ok().and_then(|p| p.transport);
+            if matches!(transport, Some(TransportSlice::Tcp(tcp)) if !segments.insert((frame.at, tcp.slice())))
+            {
                 continue;
             }
             writer.write_packet(&PcapPacket::new(

@@ -63,7 +63,14 @@ fn good_service() -> String {
 
 fn sid(update: &Update) -> Result<String, InvalidSid> {
     let Announcement { attributes, routes } = &update.announced[0];
-    Ok(attributes.prefix_sid.as_ref().unwrap().l3().unwrap()?.rebuild(routes[0].label, 20)?.to_string())
+    Ok(attributes
+        .prefix_sid
+        .as_ref()
+        .unwrap()
+        .l3()
+        .unwrap()?
+        .rebuild(routes[0].label, 20)?
+        .to_string())
 }
 
 fn encoded(message: &Message, codec: Codec) -> Vec<u8> {
@@ -80,11 +87,15 @@ fn assert_withdrawn(update: &Update) {
 
 #[test]
 fn a_vpn_route_is_written_exactly_so() {
-    let attributes = format!("{MANDATORY} 400504 00000064 c01008 0002fde800000001 {}", attribute("c028", &good_service()));
+    let attributes = format!(
+        "{MANDATORY} 400504 00000064 c01008 0002fde800000001 {}",
+        attribute("c028", &good_service())
+    );
     let value = format!("000180 18 {ZERO_RD}{ADDRESS} 00 {VPN_ROUTE}");
     let attributes = format!("900e {:04x} {value} {attributes}", octets(&value).len());
     let structure = Some(SidStructure::from_octets([32, 16, 16, 0, 16, 48]));
-    let whole = ServiceSid { sid: "fc00:0:2:1::".parse().unwrap(), behavior: Behavior::END_DT4, structure };
+    let whole =
+        ServiceSid { sid: "fc00:0:2:1::".parse().unwrap(), behavior: Behavior::END_DT4, structure };
     let (service, label) = whole.transpose(20).unwrap();
     let announcement = Announcement {
         attributes: Attributes {
@@ -94,10 +105,17 @@ fn a_vpn_route_is_written_exactly_so() {
             prefix_sid: Some(PrefixSid::new(Some(service), None)),
             ..Attributes::default()
         },
-        routes: vec![Route { nlri: Nlri::Vpn("65000:1".parse().unwrap(), "10.1.0.0/24".parse().unwrap()), label, path_id: 0 }],
+        routes: vec![Route {
+            nlri: Nlri::Vpn("65000:1".parse().unwrap(), "10.1.0.0/24".parse().unwrap()),
+            label,
+            path_id: 0,
+        }],
     };
     let update = Message::Update(Update { announced: vec![announcement], ..Update::default() });
-    assert_eq!(encoded(&update, Codec::default()), message(2, &format!("0000 {:04x} {attributes}", octets(&attributes).len())));
+    assert_eq!(
+        encoded(&update, Codec::default()),
+        message(2, &format!("0000 {:04x} {attributes}", octets(&attributes).len()))
+    );
 }
 
 #[test]
@@ -119,11 +137,25 @@ fn a_malformed_attribute_withdraws_the_routes() {
     ] {
         assert_withdrawn(&vpn_update(bad));
     }
-    for mandatory in ["", "400101 00", "400200", "400101 03 400200", "400100 400200", "400101 00 400202 0200", "400101 00 400206 0501 00000001", "400101 00 400205 0202 000001", "400101 00 400201 02"] {
-        assert_withdrawn(&update_with(Codec::default(), &format!("{} {mandatory}", vpn_reach()), "").unwrap());
+    for mandatory in [
+        "",
+        "400101 00",
+        "400200",
+        "400101 03 400200",
+        "400100 400200",
+        "400101 00 400202 0200",
+        "400101 00 400206 0501 00000001",
+        "400101 00 400205 0202 000001",
+        "400101 00 400201 02",
+    ] {
+        assert_withdrawn(
+            &update_with(Codec::default(), &format!("{} {mandatory}", vpn_reach()), "").unwrap(),
+        );
     }
     for next_hop in ["", "400305 0000000000"] {
-        assert_withdrawn(&update_with(Codec::default(), &format!("{MANDATORY} {next_hop}"), "08 0a").unwrap());
+        assert_withdrawn(
+            &update_with(Codec::default(), &format!("{MANDATORY} {next_hop}"), "08 0a").unwrap(),
+        );
     }
 }
 
@@ -132,7 +164,10 @@ fn some_faults_cost_only_their_attribute() {
     let clean = vpn_update("").announced;
     for bad in ["400601 00", "c00706 000000000000", "400708 0000000100000001"] {
         let update = vpn_update(bad);
-        assert_eq!((&update.announced, update.faults[0].remedy), (&clean, Remedy::DiscardAttribute));
+        assert_eq!(
+            (&update.announced, update.faults[0].remedy),
+            (&clean, Remedy::DiscardAttribute)
+        );
     }
     for ignored in ["400101 02", "400303 000000", "c01106 0201 00000001"] {
         assert_eq!(vpn_update(ignored).announced, clean);
@@ -149,8 +184,16 @@ fn the_session_is_reset_only_where_the_routes_cannot_be_found() {
         (format!("{0} {0} {MANDATORY}", vpn_reach()), "", ErrorKind::MALFORMED_ATTRIBUTE_LIST),
         (vpn_reach().replacen("80", "c0", 1), "", ErrorKind::ATTRIBUTE_FLAGS),
         (reach("000180", "0102030405", VPN_ROUTE), "", ErrorKind::OPTIONAL_ATTRIBUTE),
-        (reach("000180", &next_hop, "79 000101 0000fde800000001 0a01000000"), "", ErrorKind::OPTIONAL_ATTRIBUTE),
-        (reach("000180", &next_hop, "57 000101 0000fde800000001"), "", ErrorKind::OPTIONAL_ATTRIBUTE),
+        (
+            reach("000180", &next_hop, "79 000101 0000fde800000001 0a01000000"),
+            "",
+            ErrorKind::OPTIONAL_ATTRIBUTE,
+        ),
+        (
+            reach("000180", &next_hop, "57 000101 0000fde800000001"),
+            "",
+            ErrorKind::OPTIONAL_ATTRIBUTE,
+        ),
         (reach("000201", ADDRESS, "40 2001"), "", ErrorKind::OPTIONAL_ATTRIBUTE),
         ("800f02 0001".to_owned(), "", ErrorKind::OPTIONAL_ATTRIBUTE),
         ("800e40 0001".to_owned(), "", ErrorKind::MALFORMED_ATTRIBUTE_LIST),
@@ -180,7 +223,12 @@ fn a_malformed_service_tlv_withdraws_or_if_asked_is_discarded() {
     ] {
         assert_withdrawn(&with_prefix_sid(&value));
         let lenient = Codec { discard_malformed_service: true, ..Codec::default() };
-        let update = update_with(lenient, &format!("{} {MANDATORY} {}", vpn_reach(), attribute("c028", &value)), "").unwrap();
+        let update = update_with(
+            lenient,
+            &format!("{} {MANDATORY} {}", vpn_reach(), attribute("c028", &value)),
+            "",
+        )
+        .unwrap();
         assert_eq!(update.announced, vpn_update("").announced, "{value}");
     }
 }
@@ -188,7 +236,8 @@ fn a_malformed_service_tlv_withdraws_or_if_asked_is_discarded() {
 #[test]
 fn a_prefix_sid_of_zeros_goes_no_further() {
     for length in [0, 1, 3, 27, 28] {
-        let attributes = format!("{MANDATORY} 400304 01010101 {}", attribute("e028", &"00".repeat(length)));
+        let attributes =
+            format!("{MANDATORY} 400304 01010101 {}", attribute("e028", &"00".repeat(length)));
         let update = update_with(Codec::default(), &attributes, "08 0a").unwrap();
         assert_eq!(update.announced[0].attributes.prefix_sid, None);
         assert_eq!(update.faults[0].remedy, Remedy::DiscardAttribute);
@@ -198,19 +247,29 @@ fn a_prefix_sid_of_zeros_goes_no_further() {
 #[test]
 fn unknown_parts_and_reserved_octets_are_skipped_and_relayed() {
     let unknown = tlv(99, "abcd");
-    let information = format!("ff fc000000000200000000000000000000 ff 0013 ff {unknown} {STRUCTURE} {unknown}");
-    let value = format!("{unknown} {} {unknown}", tlv(5, &format!("ff {unknown} {} {unknown}", tlv(1, &information))));
+    let information =
+        format!("ff fc000000000200000000000000000000 ff 0013 ff {unknown} {STRUCTURE} {unknown}");
+    let value = format!(
+        "{unknown} {} {unknown}",
+        tlv(5, &format!("ff {unknown} {} {unknown}", tlv(1, &information)))
+    );
     for head in ["c028", "e028"] {
         let received = attribute(head, &value);
         let update = vpn_update(&format!("{received} c0f002 0102"));
         assert_eq!(sid(&update).unwrap(), "fc00:0:2:1::");
-        assert!(encoded(&Message::Update(update), Codec::default()).ends_with(&octets(&format!("{received} c0f002 0102"))));
+        assert!(
+            encoded(&Message::Update(update), Codec::default())
+                .ends_with(&octets(&format!("{received} c0f002 0102")))
+        );
     }
 }
 
 #[test]
 fn the_first_l3_tlv_and_the_first_sid_count_and_l2_is_apart() {
-    let (first, other) = (tlv(1, &format!("{INFORMATION} {STRUCTURE}")), tlv(1, &INFORMATION.replace("0002", "0009")));
+    let (first, other) = (
+        tlv(1, &format!("{INFORMATION} {STRUCTURE}")),
+        tlv(1, &INFORMATION.replace("0002", "0009")),
+    );
     for value in [
         service(5, &format!("{first} {other}")),
         format!("{} {}", service(5, &first), service(5, &other)),
@@ -240,17 +299,34 @@ fn every_length_of_vpn_next_hop_is_accepted() {
         (format!("{ADDRESS}{link_local}"), "2001:db8::2", true),
         (format!("{ZERO_RD}{ADDRESS}{ZERO_RD}{link_local}"), "2001:db8::2", true),
     ] {
-        let update = update_with(Codec::default(), &format!("{} {MANDATORY}", reach("000180", &field, VPN_ROUTE)), "").unwrap();
+        let update = update_with(
+            Codec::default(),
+            &format!("{} {MANDATORY}", reach("000180", &field, VPN_ROUTE)),
+            "",
+        )
+        .unwrap();
         let next_hop = update.announced[0].attributes.next_hop;
-        assert_eq!((next_hop.address.to_string(), next_hop.link_local.is_some()), (address.to_owned(), has_link_local));
+        assert_eq!(
+            (next_hop.address.to_string(), next_hop.link_local.is_some()),
+            (address.to_owned(), has_link_local)
+        );
     }
 }
 
 #[test]
 fn a_label_is_three_octets_whatever_its_bottom_of_stack_bit_says() {
     let routes = "70 000100 0000fde800000001 0a0100  6f 00020e 0000fde800000001 0a0203";
-    let update = update_with(Codec::default(), &format!("{} {MANDATORY}", reach("000180", ADDRESS, routes)), "").unwrap();
-    let found: Vec<_> = update.announced[0].routes.iter().map(|route| format!("{} {}", route.label, route.nlri)).collect();
+    let update = update_with(
+        Codec::default(),
+        &format!("{} {MANDATORY}", reach("000180", ADDRESS, routes)),
+        "",
+    )
+    .unwrap();
+    let found: Vec<_> = update.announced[0]
+        .routes
+        .iter()
+        .map(|route| format!("{} {}", route.label, route.nlri))
+        .collect();
     assert_eq!(found, ["000100 65000:1 10.1.0.0/24", "00020e 65000:1 10.2.2.0/23"]);
 }
 
@@ -260,21 +336,37 @@ fn a_two_octet_speaker_gets_and_gives_as4_path() {
     let attributes = "400101 00 400208 0203 0064 5ba0 00c8 400304 01010101 c00706 5ba0 01010101 c0110a 0202 00010001 000000c8 c01208 00010001 01010101";
     let update = update_with(old, attributes, "08 0a").unwrap();
     let merged = &update.announced[0].attributes;
-    assert_eq!((merged.as_path.to_string(), merged.aggregator.unwrap().asn), ("100 65537 200".to_owned(), Asn(65537)));
+    assert_eq!(
+        (merged.as_path.to_string(), merged.aggregator.unwrap().asn),
+        ("100 65537 200".to_owned(), Asn(65537))
+    );
     let again = hex::encode(encoded(&Message::Update(update), old));
-    for part in ["40020a 0201 0064 0202 5ba0 00c8", "c00706 5ba0", "c01110 0201 00000064 0202 00010001 000000c8", "c01208 00010001"] {
+    for part in [
+        "40020a 0201 0064 0202 5ba0 00c8",
+        "c00706 5ba0",
+        "c01110 0201 00000064 0202 00010001 000000c8",
+        "c01208 00010001",
+    ] {
         assert!(again.contains(&part.replace(' ', "")), "{part} is not in {again}");
     }
 }
 
 #[test]
 fn a_bad_header_is_answered_with_its_field() {
-    let error = |octets: &[u8]| Message::decode(&mut &octets[..], Codec::default()).unwrap_err().notification;
+    let error = |octets: &[u8]| {
+        Message::decode(&mut &octets[..], Codec::default()).unwrap_err().notification
+    };
     let header = |rest: &str| octets(&format!("{} {rest}", "ff".repeat(16)));
     assert_eq!(error(&[0; 19]).kind, ErrorKind::NOT_SYNCHRONIZED);
-    assert_eq!(error(&header("0013 09")), Notification { kind: ErrorKind::BAD_MESSAGE_TYPE, data: vec![9] });
+    assert_eq!(
+        error(&header("0013 09")),
+        Notification { kind: ErrorKind::BAD_MESSAGE_TYPE, data: vec![9] }
+    );
     for rest in ["0012 04", "0014 04", "001c 01", "0016 02", "0014 03", "1001 02"] {
-        assert_eq!(error(&header(rest)), Notification { kind: ErrorKind::BAD_MESSAGE_LENGTH, data: octets(&rest[..4]) });
+        assert_eq!(
+            error(&header(rest)),
+            Notification { kind: ErrorKind::BAD_MESSAGE_LENGTH, data: octets(&rest[..4]) }
+        );
     }
     let extended = Codec { extended_messages: true, ..Codec::default() };
     assert_eq!(Message::length(&header("ffff 02"), extended), Ok(Some(65535)));
@@ -289,7 +381,13 @@ fn a_bad_open_is_named() {
         ("04 fde8 005a 01010101 05 0200", ErrorKind::MALFORMED_OPEN),
         ("04 fde8 005a 01010101 05 0203 410100", ErrorKind::MALFORMED_OPEN),
     ] {
-        assert_eq!(Message::decode(&mut &message(1, body)[..], Codec::default()).unwrap_err().notification.kind, kind);
+        assert_eq!(
+            Message::decode(&mut &message(1, body)[..], Codec::default())
+                .unwrap_err()
+                .notification
+                .kind,
+            kind
+        );
     }
 }
 
@@ -297,7 +395,13 @@ fn a_bad_open_is_named() {
 fn many_capabilities_take_the_extended_form() {
     let large = vec![Capability::Unknown { code: 200, value: vec![7; 250] }];
     let open = Message::Open(Open::new(Asn(70_000), 90, [1, 1, 1, 1].into(), large));
-    let expected = message(1, &format!("04 5ba0 005a 01010101 ff ff 0105 02 0102 c8 fa {} 41 04 00011170", "07".repeat(250)));
+    let expected = message(
+        1,
+        &format!(
+            "04 5ba0 005a 01010101 ff ff 0105 02 0102 c8 fa {} 41 04 00011170",
+            "07".repeat(250)
+        ),
+    );
     assert_eq!(encoded(&open, Codec::default()), expected);
     assert_eq!(Message::decode(&mut &expected[..], Codec::default()), Ok(Some(open)));
 }
@@ -312,7 +416,12 @@ fn a_shutdown_message_is_cut_between_characters_and_shown_escaped() {
 
 #[test]
 fn administered_values_keep_their_layout_through_text() {
-    for (text, expected) in [("65000:70000", "0000fde800011170"), ("192.0.2.1:7", "0001c00002010007"), ("70000:7", "0002000111700007"), ("100L:7", "0002000000640007")] {
+    for (text, expected) in [
+        ("65000:70000", "0000fde800011170"),
+        ("192.0.2.1:7", "0001c00002010007"),
+        ("70000:7", "0002000111700007"),
+        ("100L:7", "0002000000640007"),
+    ] {
         let rd: RouteDistinguisher = text.parse().unwrap();
         assert_eq!((hex::encode(rd.0), rd.to_string()), (expected.to_owned(), text.to_owned()));
     }

@@ -6,7 +6,11 @@ use proptest::prelude::*;
 use sidway_wire::{Behavior, InvalidSid, Label, ServiceSid, SidStructure};
 
 fn service(sid: &str, structure: [u8; 6]) -> ServiceSid {
-    ServiceSid { sid: ip(sid), behavior: Behavior::END_DT4, structure: Some(SidStructure::from_octets(structure)) }
+    ServiceSid {
+        sid: ip(sid),
+        behavior: Behavior::END_DT4,
+        structure: Some(SidStructure::from_octets(structure)),
+    }
 }
 
 fn ip(text: &str) -> Ipv6Addr {
@@ -15,7 +19,8 @@ fn ip(text: &str) -> Ipv6Addr {
 
 #[test]
 fn moved_bits_are_zero_in_the_tlv_and_high_order_in_the_label() {
-    let (sent, label) = service("2001:db8:1:1:100::", [40, 24, 16, 0, 16, 64]).transpose(20).unwrap();
+    let (sent, label) =
+        service("2001:db8:1:1:100::", [40, 24, 16, 0, 16, 64]).transpose(20).unwrap();
     assert_eq!((sent.sid, label), (ip("2001:db8:1:1::"), Label([0x01, 0x00, 0x01])));
 }
 
@@ -34,7 +39,8 @@ fn the_offset_is_the_tlvs_and_need_not_be_aligned() {
 #[test]
 fn the_labels_low_bits_are_not_part_of_the_sid() {
     for last in [0x00, 0x01, 0x03, 0x0f] {
-        let rebuilt = service("fcbb:0:2::", [32, 16, 20, 0, 20, 48]).rebuild(Label([0, 1, last]), 20);
+        let rebuilt =
+            service("fcbb:0:2::", [32, 16, 20, 0, 20, 48]).rebuild(Label([0, 1, last]), 20);
         assert_eq!(rebuilt, Ok(ip("fcbb:0:2:1::")));
     }
 }
@@ -42,7 +48,10 @@ fn the_labels_low_bits_are_not_part_of_the_sid() {
 #[test]
 fn without_transposition_the_label_is_implicit_null_and_ignored() {
     for structure in [Some([32, 16, 16, 0, 0, 0]), Some([0; 6]), None] {
-        let whole = ServiceSid { structure: structure.map(SidStructure::from_octets), ..service("fcbb:0:2:e000::", [0; 6]) };
+        let whole = ServiceSid {
+            structure: structure.map(SidStructure::from_octets),
+            ..service("fcbb:0:2:e000::", [0; 6])
+        };
         assert_eq!(whole.transpose(20), Ok((whole, Label([0, 0, 0x31]))));
         assert_eq!(whole.rebuild(Label([0xff; 3]), 20), Ok(whole.sid));
     }
@@ -61,24 +70,33 @@ fn an_impossible_structure_is_named() {
         ([40, 24, 16, 0, 0, 64], 20, OffsetWithoutLength(64)),
         ([40, 24, 16, 8, 0, 0], 20, UnexpectedArgument(Behavior::END_DT4)),
     ] {
-        assert_eq!(service("fc00::", structure).rebuild(Label::default(), label_bits), Err(invalid));
+        assert_eq!(
+            service("fc00::", structure).rebuild(Label::default(), label_bits),
+            Err(invalid)
+        );
     }
 }
 
 #[test]
 fn an_unknown_behavior_is_usable_unless_it_has_an_argument() {
     for code in [0, 62, 68, 999, 0xffff] {
-        let plain = ServiceSid { behavior: Behavior(code), ..service("fc00::", [32, 16, 16, 0, 0, 0]) };
+        let plain =
+            ServiceSid { behavior: Behavior(code), ..service("fc00::", [32, 16, 16, 0, 0, 0]) };
         assert_eq!(plain.rebuild(Label::default(), 20), Ok(ip("fc00::")));
     }
-    let with_argument = |code| ServiceSid { behavior: Behavior(code), ..service("fc00::", [32, 16, 16, 16, 0, 0]) };
-    assert_eq!(with_argument(999).rebuild(Label::default(), 20), Err(InvalidSid::UnexpectedArgument(Behavior(999))));
+    let with_argument =
+        |code| ServiceSid { behavior: Behavior(code), ..service("fc00::", [32, 16, 16, 16, 0, 0]) };
+    assert_eq!(
+        with_argument(999).rebuild(Label::default(), 20),
+        Err(InvalidSid::UnexpectedArgument(Behavior(999)))
+    );
     assert_eq!(with_argument(24).rebuild(Label::default(), 24), Ok(ip("fc00::")));
 }
 
 #[test]
 fn behaviors_have_their_registered_code_points() {
-    let names = [16, 17, 18, 19, 20, 21, 22, 23, 24, 62, 63, 64, 68].map(|code| Behavior(code).to_string());
+    let names =
+        [16, 17, 18, 19, 20, 21, 22, 23, 24, 62, 63, 64, 68].map(|code| Behavior(code).to_string());
     let expected = "End.DX6 End.DX4 End.DT6 End.DT4 End.DT46 End.DX2 End.DX2V End.DT2U End.DT2M uDT6 uDT4 uDT46 uDT2M";
     assert_eq!(names.join(" "), expected);
 }

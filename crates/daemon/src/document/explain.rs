@@ -63,7 +63,10 @@ pub(super) fn value_error(
         "a boolean" => "true or false, without quotes",
         "a string" => "text in quotes",
         "a sequence" if found.ends_with("map") => {
-            return (format!("`{key}` is a list"), format!("write [[{key}]], with double brackets"));
+            return (
+                format!("`{key}` is a list"),
+                format!("write [[{key}]], with double brackets"),
+            );
         }
         "a sequence" => "a list in brackets",
         _ if wanted.starts_with("struct") => "a section of keys",

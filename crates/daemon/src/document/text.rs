@@ -52,11 +52,13 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
-/// Blanks what follows the word "password" on each line, since errors end up in logs. Offsets stay.
+/// Blanks passwords, even under a misspelt key, since errors end up in logs. Offsets stay.
 pub(super) fn without_passwords(text: &str) -> Cow<'_, str> {
     let secret_at = |line: &str| {
-        let key = line.to_ascii_lowercase().find("passw")?;
-        Some(key + line[key..].find('=')? + 1)
+        line.match_indices('=').map(|(at, _)| at + 1).find(|at| {
+            let key = line[..at - 1].rsplit(|c: char| !c.is_alphanumeric()).find(|w| !w.is_empty());
+            key.is_some_and(|key| key != "passive" && super::nearest(key, &["password"]).is_some())
+        })
     };
     if !text.lines().any(|line| secret_at(line).is_some()) {
         return text.into();

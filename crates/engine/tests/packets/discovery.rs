@@ -24,13 +24,21 @@ fn towards(host: &str) -> Vec<u8> {
 fn only_our_own_addresses_are_answered_for() {
     let mut rig = Rig::new();
     let reply = rig.frame(RED, &arp(1, "10.0.1.9", "10.0.1.1"), Offload::default());
-    assert_eq!(hex::encode(reply.only(RED)), "0001 0800 06 04 0002 020000000001 0a000101 020000000002 0a000109".replace(' ', ""));
+    assert_eq!(
+        hex::encode(reply.only(RED)),
+        "0001 0800 06 04 0002 020000000001 0a000101 020000000002 0a000109".replace(' ', "")
+    );
     let reply = rig.send(RED, &discovery(135, "fd00:1::9", "ff02::1:ff00:1", "fd00:1::1"));
     let body = [&v6("fd00:1::1").octets()[..], &[2, 1], &OUR_MAC].concat();
-    assert_eq!(icmp(reply.only(RED)), (format!("fd00:1::1 > fd00:1::9 136/0 {}", 0xe000_0000u32), body));
+    assert_eq!(
+        icmp(reply.only(RED)),
+        (format!("fd00:1::1 > fd00:1::9 136/0 {}", 0xe000_0000u32), body)
+    );
 
     assert!(rig.frame(RED, &arp(1, "10.0.1.9", "192.0.2.1"), Offload::default()).0.is_empty());
-    assert!(rig.send(RED, &discovery(135, "fd00:1::9", "ff02::1:ff00:1", "2001:db8::1")).0.is_empty());
+    assert!(
+        rig.send(RED, &discovery(135, "fd00:1::9", "ff02::1:ff00:1", "2001:db8::1")).0.is_empty()
+    );
     let mut routed = discovery(135, "fd00:1::9", "ff02::1:ff00:1", "fd00:1::1");
     routed[7] = 254;
     assert!(rig.send(RED, &routed).0.is_empty());
@@ -41,7 +49,11 @@ fn on_a_shared_link_the_host_answers() {
     let mut rig = Rig::new();
     rig.link(CORE, 1500, true);
     assert!(rig.frame(CORE, &arp(1, "192.0.2.9", "192.0.2.1"), Offload::default()).0.is_empty());
-    assert!(rig.send(CORE, &discovery(135, "2001:db8::9", "ff02::1:ff00:1", "2001:db8::1")).0.is_empty());
+    assert!(
+        rig.send(CORE, &discovery(135, "2001:db8::9", "ff02::1:ff00:1", "2001:db8::1"))
+            .0
+            .is_empty()
+    );
 }
 
 #[test]
@@ -54,12 +66,19 @@ fn packets_wait_for_the_answer() {
     // The same address in another VRF is someone else.
     assert!(rig.frame(BLUE, &arp(2, "10.0.1.7", "10.0.1.1"), Offload::default()).0.is_empty());
     let released = rig.frame(RED, &arp(2, "10.0.1.7", "10.0.1.1"), Offload::default()).0;
-    assert_eq!(released.iter().filter(|(_, frame)| frame[14..] == udp("10.0.2.2", "10.0.1.7", 8, 1, 100)).count(), 2);
+    assert_eq!(
+        released
+            .iter()
+            .filter(|(_, frame)| frame[14..] == udp("10.0.2.2", "10.0.1.7", 8, 1, 100))
+            .count(),
+        2
+    );
 
     let asked = rig.send(CORE, &towards("fd00:1::12:3456")).0;
     assert_eq!(asked[0].1[..6], [0x33, 0x33, 0xff, 0x12, 0x34, 0x56]);
     assert_eq!(icmp(&asked[0].1[14..]).0, "fd00:1::1 > ff02::1:ff12:3456 135/0 0");
-    let released = rig.send(RED, &discovery(136, "fd00:1::12:3456", "fd00:1::1", "fd00:1::12:3456"));
+    let released =
+        rig.send(RED, &discovery(136, "fd00:1::12:3456", "fd00:1::1", "fd00:1::12:3456"));
     assert_eq!(released.only(RED), udp("fd00:2::2", "fd00:1::12:3456", 8, 1, 100));
 }
 
@@ -85,7 +104,8 @@ fn an_old_entry_is_used_while_it_is_probed_and_then_forgotten() {
 #[test]
 fn a_scan_is_bounded_and_leaves_known_hosts_alone() {
     let mut rig = Rig::new();
-    let asked: usize = (0x10..0x1000).map(|n| rig.send(CORE, &towards(&format!("fd00:1::{n:x}"))).0.len()).sum();
+    let asked: usize =
+        (0x10..0x1000).map(|n| rig.send(CORE, &towards(&format!("fd00:1::{n:x}"))).0.len()).sum();
     assert_eq!((asked, rig.drops()), (256, format!("neighbor-queue-full={}", 0x1000 - 0x10 - 256)));
     assert_eq!(rig.send(CORE, &towards("fd00:1::2")).only(RED).len(), 100);
 }

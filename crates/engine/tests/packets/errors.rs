@@ -24,10 +24,16 @@ fn a_packet_too_big_for_the_core_is_told_the_reduced_size_inside_its_vrf() {
     for (encapsulation, mtu) in [(Encapsulation::Reduced, 1460), (Encapsulation::Full, 1436)] {
         let mut rig = Rig::new();
         rig.encapsulation(encapsulation);
-        for (from, to, error, quoted) in [("10.0.1.2", "10.0.2.2", "10.0.1.1 > 10.0.1.2 3/4", 548), ("fd00:1::2", "fd00:2::2", "fd00:1::1 > fd00:1::2 2/0", 1232)] {
+        for (from, to, error, quoted) in [
+            ("10.0.1.2", "10.0.2.2", "10.0.1.1 > 10.0.1.2 3/4", 548),
+            ("fd00:1::2", "fd00:2::2", "fd00:1::1 > fd00:1::2 2/0", 1232),
+        ] {
             assert_eq!(rig.send(RED, &udp(from, to, 64, 1, mtu)).only(CORE).len(), 1500);
             let packet = udp(from, to, 64, 1, mtu + 1);
-            assert_eq!(icmp(rig.send(RED, &packet).only(RED)), (format!("{error} {mtu}"), packet[..quoted].to_vec()));
+            assert_eq!(
+                icmp(rig.send(RED, &packet).only(RED)),
+                (format!("{error} {mtu}"), packet[..quoted].to_vec())
+            );
         }
     }
 }
@@ -74,17 +80,32 @@ fn ipv4_that_may_be_fragmented_is_so_before_encapsulation() {
     for (_, frame) in Rig::new().send(RED, &packet).0 {
         let header = Ipv4HeaderSlice::from_slice(&frame[54..]).unwrap();
         assert_eq!(header.header_checksum(), header.to_header().calc_header_checksum());
-        shapes.push((header.total_len(), header.fragments_offset().value(), header.more_fragments(), header.ttl()));
+        shapes.push((
+            header.total_len(),
+            header.fragments_offset().value(),
+            header.more_fragments(),
+            header.ttl(),
+        ));
         payload.extend_from_slice(&frame[74..]);
     }
-    assert_eq!((shapes, &payload[..]), (vec![(1460, 0, true, 63), (60, 180, false, 63)], &packet[20..]));
+    assert_eq!(
+        (shapes, &payload[..]),
+        (vec![(1460, 0, true, 63), (60, 180, false, 63)], &packet[20..])
+    );
 }
 
 #[test]
 fn the_routers_own_addresses_answer_pings_from_near_and_far() {
     let mut rig = Rig::new();
-    for (from, to, kind) in [("10.0.1.2", "10.0.1.1", 0), ("fd00:1::2", "fd00:1::1", 129), ("fe80::2", "fe80::ff:fe00:1", 129)] {
-        assert_eq!(icmp(rig.send(BLUE, &ping(from, to)).only(BLUE)), (format!("{to} > {from} {kind}/0 7"), b"odd".to_vec()));
+    for (from, to, kind) in [
+        ("10.0.1.2", "10.0.1.1", 0),
+        ("fd00:1::2", "fd00:1::1", 129),
+        ("fe80::2", "fe80::ff:fe00:1", 129),
+    ] {
+        assert_eq!(
+            icmp(rig.send(BLUE, &ping(from, to)).only(BLUE)),
+            (format!("{to} > {from} {kind}/0 7"), b"odd".to_vec())
+        );
     }
     let sent = rig.send(CORE, &outer(DT6, 41, &[], &ping("fd00:2::2", "fd00:1::1")));
     assert_eq!(icmp(&sent.only(CORE)[40..]).0, "fd00:1::1 > fd00:2::2 129/0 7");
@@ -95,11 +116,18 @@ fn there_is_no_error_about_an_error_and_each_vrf_has_its_own_rate() {
     let mut rig = Rig::new();
     for (from, to) in [("10.0.1.2", "10.9.9.9"), ("fd00:1::2", "fd00:9::9")] {
         let (builder, mut error) = (builder(from, to, 9), Vec::new());
-        if ip(to).is_ipv4() { builder.icmpv4_raw(3, 0, [0; 4]).write(&mut error, &[]) } else { builder.icmpv6_raw(1, 0, [0; 4]).write(&mut error, &[]) }.unwrap();
+        if ip(to).is_ipv4() {
+            builder.icmpv4_raw(3, 0, [0; 4]).write(&mut error, &[])
+        } else {
+            builder.icmpv6_raw(1, 0, [0; 4]).write(&mut error, &[])
+        }
+        .unwrap();
         assert!(rig.send(RED, &error).0.is_empty());
     }
     let lost = udp("10.0.1.2", "10.9.9.9", 9, 1, 100);
-    let answered = |rig: &mut Rig, interface| (0..500).filter(|_| !rig.send(interface, &lost).0.is_empty()).count();
+    let answered = |rig: &mut Rig, interface| {
+        (0..500).filter(|_| !rig.send(interface, &lost).0.is_empty()).count()
+    };
     assert_eq!((answered(&mut rig, RED), answered(&mut rig, BLUE)), (100, 100));
     rig.now += Duration::from_millis(20);
     assert_eq!(answered(&mut rig, RED), 20);
@@ -126,8 +154,17 @@ fn each_drop_has_its_reason() {
         rig.route(RED_VRF, "10.1.0.0/16", vec![NextHop::Discard]);
         rig.route(RED_VRF, "10.2.0.0/16", vec![NextHop::Lookup(TableId(3))]);
         rig.route(TableId(3), "10.2.0.0/16", vec![NextHop::Lookup(RED_VRF)]);
-        rig.route(RED_VRF, "10.3.0.0/16", vec![NextHop::Encapsulate { segments: vec![v6("fc09::")] }]);
-        assert!(rig.frame(RED, &frame, Offload::default()).0.iter().all(|(interface, _)| *interface == RED));
+        rig.route(
+            RED_VRF,
+            "10.3.0.0/16",
+            vec![NextHop::Encapsulate { segments: vec![v6("fc09::")] }],
+        );
+        assert!(
+            rig.frame(RED, &frame, Offload::default())
+                .0
+                .iter()
+                .all(|(interface, _)| *interface == RED)
+        );
         assert_eq!(rig.drops(), format!("{reason}=1"));
     }
 }

@@ -61,27 +61,49 @@ impl Rig {
         let mut rig = Self { engine: Engine::new(7), now: Instant::now(), groups: 0 };
         rig.encapsulation(Encapsulation::Reduced);
         let customer = ["10.0.1.1/24", "fd00:1::1/64"];
-        for (id, table, addresses) in [(CORE, 0, ["192.0.2.1/24", "2001:db8::1/64"]), (RED, 2, customer), (BLUE, 3, customer)] {
-            let (table, addresses) = (TableId(table), addresses.map(|text| text.parse::<ipnet::IpNet>().unwrap()));
+        for (id, table, addresses) in
+            [(CORE, 0, ["192.0.2.1/24", "2001:db8::1/64"]), (RED, 2, customer), (BLUE, 3, customer)]
+        {
+            let (table, addresses) =
+                (TableId(table), addresses.map(|text| text.parse::<ipnet::IpNet>().unwrap()));
             rig.set(Entry::Table { id: table, name: String::new() });
-            rig.set(Entry::Interface { id, interface: Interface { name: String::new(), table, addresses: addresses.into() } });
+            rig.set(Entry::Interface {
+                id,
+                interface: Interface { name: String::new(), table, addresses: addresses.into() },
+            });
             rig.link(id, 1500, false);
             for address in addresses {
                 rig.route(table, &address.trunc().to_string(), vec![NextHop::Attached(id)]);
-                rig.route(table, &ipnet::IpNet::from(address.addr()).to_string(), vec![NextHop::Local]);
+                rig.route(
+                    table,
+                    &ipnet::IpNet::from(address.addr()).to_string(),
+                    vec![NextHop::Local],
+                );
             }
-            let (own_v4, own_v6) = (addresses[0].addr().to_string(), addresses[1].addr().to_string());
+            let (own_v4, own_v6) =
+                (addresses[0].addr().to_string(), addresses[1].addr().to_string());
             let neighbor = |own: &str| format!("{}2", &own[..own.len() - 1]);
             rig.frame(id, &arp(1, &neighbor(&own_v4), &own_v4), Offload::default());
             rig.send(id, &discovery(135, &neighbor(&own_v6), &own_v6, &own_v6));
         }
-        rig.route(TableId::GLOBAL, "fc00::/32", vec![NextHop::Via { interface: CORE, gateway: ip("2001:db8::2") }]);
+        rig.route(
+            TableId::GLOBAL,
+            "fc00::/32",
+            vec![NextHop::Via { interface: CORE, gateway: ip("2001:db8::2") }],
+        );
         rig.route(TableId::GLOBAL, "fc00:0:1::/48", vec![NextHop::Discard]);
         rig.steer(&["fc00:0:2:1::"]);
         for (sid, payload) in [(DT4, Payload::Ipv4), (DT6, Payload::Ipv6), (DT46, Payload::Ip)] {
             rig.sid(sid, Endpoint::Table { payload, table: RED_VRF });
         }
-        rig.sid(DX4, Endpoint::CrossConnect { payload: Payload::Ipv4, interface: BLUE, gateway: ip("10.0.1.2") });
+        rig.sid(
+            DX4,
+            Endpoint::CrossConnect {
+                payload: Payload::Ipv4,
+                interface: BLUE,
+                gateway: ip("10.0.1.2"),
+            },
+        );
         rig
     }
 
@@ -98,7 +120,11 @@ impl Rig {
     }
 
     pub(crate) fn link(&mut self, id: InterfaceId, mtu: u32, shared: bool) {
-        self.engine.set_link(id, Some(Link { up: true, mac: Mac(OUR_MAC), mtu, ..Link::default() }), shared);
+        self.engine.set_link(
+            id,
+            Some(Link { up: true, mac: Mac(OUR_MAC), mtu, ..Link::default() }),
+            shared,
+        );
     }
 
     pub(crate) fn route(&mut self, table: TableId, prefix: &str, hops: Vec<NextHop>) {
@@ -111,7 +137,11 @@ impl Rig {
     /// Sends red's far site along these segments.
     pub(crate) fn steer(&mut self, segments: &[&str]) {
         for prefix in ["10.0.2.0/24", "fd00:2::/64"] {
-            self.route(RED_VRF, prefix, vec![NextHop::Encapsulate { segments: segments.iter().map(|s| v6(s)).collect() }]);
+            self.route(
+                RED_VRF,
+                prefix,
+                vec![NextHop::Encapsulate { segments: segments.iter().map(|s| v6(s)).collect() }],
+            );
         }
     }
 
@@ -126,15 +156,26 @@ impl Rig {
     }
 
     pub(crate) fn drops(&self) -> String {
-        self.engine.counters().drops.iter().map(|(reason, count)| format!("{reason}={count}")).collect::<Vec<_>>().join(" ")
+        self.engine
+            .counters()
+            .drops
+            .iter()
+            .map(|(reason, count)| format!("{reason}={count}"))
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 }
 
 pub(crate) fn framed(packet: &[u8]) -> Vec<u8> {
-    [&OUR_MAC[..], &THEIR_MAC, if packet[0] >> 4 == 4 { &[8, 0] } else { &[0x86, 0xdd] }, packet].concat()
+    [&OUR_MAC[..], &THEIR_MAC, if packet[0] >> 4 == 4 { &[8, 0] } else { &[0x86, 0xdd] }, packet]
+        .concat()
 }
 
-pub(crate) fn builder(from: &str, to: &str, ttl: u8) -> etherparse::PacketBuilderStep<etherparse::IpHeaders> {
+pub(crate) fn builder(
+    from: &str,
+    to: &str,
+    ttl: u8,
+) -> etherparse::PacketBuilderStep<etherparse::IpHeaders> {
     match (ip(from), ip(to)) {
         (IpAddr::V4(from), IpAddr::V4(to)) => PacketBuilder::ipv4(from.octets(), to.octets(), ttl),
         _ => PacketBuilder::ipv6(v6(from).octets(), v6(to).octets(), ttl),
@@ -152,12 +193,31 @@ pub(crate) fn udp(from: &str, to: &str, ttl: u8, port: u16, size: usize) -> Vec<
 /// An outer header from a far PE, with `extensions` between it and `inner`.
 pub(crate) fn outer(to: &str, next_header: u8, extensions: &[u8], inner: &[u8]) -> Vec<u8> {
     let length = ((extensions.len() + inner.len()) as u16).to_be_bytes();
-    [&[0x60, 0, 0, 0][..], &length, &[next_header, 64], &v6("fc00:0:2::1").octets(), &v6(to).octets(), extensions, inner].concat()
+    [
+        &[0x60, 0, 0, 0][..],
+        &length,
+        &[next_header, 64],
+        &v6("fc00:0:2::1").octets(),
+        &v6(to).octets(),
+        extensions,
+        inner,
+    ]
+    .concat()
 }
 
 pub(crate) fn arp(operation: u8, sender: &str, target: &str) -> Vec<u8> {
-    let [sender, target] = [sender, target].map(|text| text.parse::<std::net::Ipv4Addr>().unwrap().octets());
-    [&[0xff; 6][..], &THEIR_MAC, &[8, 6, 0, 1, 8, 0, 6, 4, 0, operation], &THEIR_MAC, &sender, &[0; 6], &target].concat()
+    let [sender, target] =
+        [sender, target].map(|text| text.parse::<std::net::Ipv4Addr>().unwrap().octets());
+    [
+        &[0xff; 6][..],
+        &THEIR_MAC,
+        &[8, 6, 0, 1, 8, 0, 6, 4, 0, operation],
+        &THEIR_MAC,
+        &sender,
+        &[0; 6],
+        &target,
+    ]
+    .concat()
 }
 
 pub(crate) fn discovery(kind: u8, from: &str, to: &str, target: &str) -> Vec<u8> {

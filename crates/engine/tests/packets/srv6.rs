@@ -43,7 +43,8 @@ fn a_flow_keeps_its_label_and_flows_differ() {
     for (from, to) in [("10.0.1.2", "10.0.2.2"), ("fd00:1::2", "fd00:2::2")] {
         let mut labels = std::collections::BTreeSet::new();
         for port in 0..200 {
-            let [short, long] = [100, 900].map(|size| label(rig.send(RED, &udp(from, to, 64, port, size)).only(CORE)));
+            let [short, long] = [100, 900]
+                .map(|size| label(rig.send(RED, &udp(from, to, 64, port, size)).only(CORE)));
             assert!(short == long && short != 0);
             labels.insert(short);
         }
@@ -59,7 +60,8 @@ fn equal_paths_share_flows_each_with_its_own_whole_list() {
     let mut counts = BTreeMap::new();
     for port in 0..1000 {
         let packet = udp("10.0.1.2", "10.0.2.2", 64, port, 100);
-        let [first, second] = [(); 2].map(|()| hex::encode(&rig.send(RED, &packet).only(CORE)[48..64]));
+        let [first, second] =
+            [(); 2].map(|()| hex::encode(&rig.send(RED, &packet).only(CORE)[48..64]));
         assert_eq!(first, second);
         *counts.entry(first).or_insert(0) += 1;
     }
@@ -69,13 +71,18 @@ fn equal_paths_share_flows_each_with_its_own_whole_list() {
 #[test]
 fn transit_changes_only_the_hop_limit_and_spreads_by_flow_label() {
     let mut rig = Rig::new();
-    let mut packet = outer("fc00:0:3:1::", 43, &hex::decode(format!("0402040100000000{S2}")).unwrap(), &[0; 40]);
+    let mut packet =
+        outer("fc00:0:3:1::", 43, &hex::decode(format!("0402040100000000{S2}")).unwrap(), &[0; 40]);
     let sent = rig.send(CORE, &packet);
     packet[7] -= 1;
     assert_eq!(sent.only(CORE), packet);
 
     let via = |interface, gateway| NextHop::Via { interface, gateway: ip(gateway) };
-    rig.route(TableId::GLOBAL, "fc00:0:3::/48", vec![via(CORE, "2001:db8::2"), via(BLUE, "fd00:1::2")]);
+    rig.route(
+        TableId::GLOBAL,
+        "fc00:0:3::/48",
+        vec![via(CORE, "2001:db8::2"), via(BLUE, "fd00:1::2")],
+    );
     let through_core = (0..=255).filter(|label| {
         packet[3] = *label;
         rig.send(CORE, &packet).0[0].0 == CORE
@@ -87,7 +94,12 @@ fn transit_changes_only_the_hop_limit_and_spreads_by_flow_label() {
 fn a_sid_decapsulates_with_or_without_a_finished_srh() {
     let mut rig = Rig::new();
     let mut bytes = 0;
-    for (sid, kind, from, to) in [(DT4, 4, "10.0.2.2", "10.0.1.2"), (DT6, 41, "fd00:2::2", "fd00:1::2"), (DT46, 4, "10.0.2.2", "10.0.1.2"), (DT46, 41, "fd00:2::2", "fd00:1::2")] {
+    for (sid, kind, from, to) in [
+        (DT4, 4, "10.0.2.2", "10.0.1.2"),
+        (DT6, 41, "fd00:2::2", "fd00:1::2"),
+        (DT46, 4, "10.0.2.2", "10.0.1.2"),
+        (DT46, 41, "fd00:2::2", "fd00:1::2"),
+    ] {
         let srh = [&[kind, 2, 4, 0, 0, 0, 0, 0][..], &v6(sid).octets()].concat();
         let options_first = [&[43, 0, 1, 4, 0, 0, 0, 0][..], &srh].concat();
         for (next_header, extensions) in [(kind, &[][..]), (43, &srh), (0, &options_first)] {
@@ -96,12 +108,16 @@ fn a_sid_decapsulates_with_or_without_a_finished_srh() {
             bytes += if sid == DT46 { packet.len() as u64 } else { 0 };
         }
     }
-    assert_eq!(rig.engine.counters().sids[&format!("{DT46}/64").parse().unwrap()], Count { packets: 6, bytes });
+    assert_eq!(
+        rig.engine.counters().sids[&format!("{DT46}/64").parse().unwrap()],
+        Count { packets: 6, bytes }
+    );
 }
 
 #[test]
 fn a_cross_connect_needs_no_route() {
-    let sent = Rig::new().send(CORE, &outer(DX4, 4, &[], &udp("10.0.2.2", "198.51.100.1", 9, 1, 100)));
+    let sent =
+        Rig::new().send(CORE, &outer(DX4, 4, &[], &udp("10.0.2.2", "198.51.100.1", 9, 1, 100)));
     assert_eq!(sent.only(BLUE), udp("10.0.2.2", "198.51.100.1", 8, 1, 100));
 }
 
@@ -116,7 +132,10 @@ fn a_sid_refuses_segments_left_and_other_payloads_with_a_pointer() {
         (outer(DT4, 41, &[], &inner), "4/4 40"),
         (outer(DT46, 60, &[17, 0, 1, 4, 0, 0, 0, 0], &[0; 8]), "4/4 48"),
     ] {
-        assert_eq!(icmp(rig.send(CORE, &packet).only(CORE)), (format!("2001:db8::1 > fc00:0:2::1 {error}"), packet));
+        assert_eq!(
+            icmp(rig.send(CORE, &packet).only(CORE)),
+            (format!("2001:db8::1 > fc00:0:2::1 {error}"), packet)
+        );
     }
     assert_eq!(rig.drops(), "segments-left=2 upper-layer=2");
     assert!(rig.engine.counters().sids.values().all(|count| count.packets == 0));
@@ -142,7 +161,11 @@ fn a_vrf_never_falls_through_to_the_global_table_nor_the_outer_header_into_a_vrf
     let (error, _) = icmp(rig.send(BLUE, &udp("fd00:1::2", "fc00:0:2::1", 9, 1, 100)).only(BLUE));
     assert_eq!(error, "fd00:1::1 > fd00:1::2 1/0 0");
     rig.route(RED_VRF, "::/0", vec![NextHop::Discard]);
-    rig.route(TableId::GLOBAL, "fc00:0:2::/48", vec![NextHop::Encapsulate { segments: vec![v6("fc00:0:9::")] }]);
+    rig.route(
+        TableId::GLOBAL,
+        "fc00:0:2::/48",
+        vec![NextHop::Encapsulate { segments: vec![v6("fc00:0:9::")] }],
+    );
     assert_eq!(rig.send(RED, &udp("10.0.1.2", "10.0.2.2", 9, 1, 100)).only(CORE).len(), 140);
 }
 
@@ -163,9 +186,29 @@ fn traffic_class_is_copied_out_and_congestion_back_in() {
 
 #[test]
 fn an_entry_that_cannot_work_is_refused() {
-    let route = |table, group| Entry::Route { table: TableId(table), prefix: "10.9.0.0/16".parse().unwrap(), group: GroupId(group), for_host: false };
-    let group = |id, count| Entry::Group { id: GroupId(id), hops: vec![NextHop::Encapsulate { segments: vec![v6("fc00::"); count] }] };
-    let entries = [route(0, 900), route(9, 1), group(900, 0), group(900, 17), group(u32::MAX, 1), group(900, 16)];
-    let refused: Vec<_> = Rig::new().engine.apply(&entries.map(Change::Set)).iter().map(|refusal| refusal.index).collect();
+    let route = |table, group| Entry::Route {
+        table: TableId(table),
+        prefix: "10.9.0.0/16".parse().unwrap(),
+        group: GroupId(group),
+        for_host: false,
+    };
+    let group = |id, count| Entry::Group {
+        id: GroupId(id),
+        hops: vec![NextHop::Encapsulate { segments: vec![v6("fc00::"); count] }],
+    };
+    let entries = [
+        route(0, 900),
+        route(9, 1),
+        group(900, 0),
+        group(900, 17),
+        group(u32::MAX, 1),
+        group(900, 16),
+    ];
+    let refused: Vec<_> = Rig::new()
+        .engine
+        .apply(&entries.map(Change::Set))
+        .iter()
+        .map(|refusal| refusal.index)
+        .collect();
     assert_eq!(refused, [0, 1, 2, 3, 4]);
 }

@@ -1,0 +1,222 @@
+//! Wrong configurations get their line, the cause and a fix.
+
+use sidway_daemon::Config;
+use sidway_daemon::document::{Source, decode_text};
+use sidway_lab::Topology;
+
+use crate::bench::*;
+
+/// The line that is marked with `#!` must be the one that the error points at.
+#[track_caller]
+fn assert_refused(text: &str, error: &str, cause: &str, fix: &str) {
+    let line = 1 + text.lines().position(|line| line.contains("#!")).unwrap();
+    let help = error.lines().find(|line| line.contains("= help: ")).unwrap_or_default();
+    assert!(
+        error.lines().next().unwrap().contains(cause)
+            && error.contains(&format!("--> x.toml:{line}:"))
+            && help.contains(fix),
+        "{text}\n{error}"
+    );
+}
+
+fn error_for(text: &str) -> String {
+    Config::parse(&Source::new("x.toml", text)).expect_err(text).to_string()
+}
+
+#[test]
+fn each_fault_is_placed_named_and_mended() {
+    let neighbor = "[[neighbor]]; address = \"192.0.2.2\"; asn = 65000";
+    for (more, cause, fix) in [
+        ("route-target = [] #!", "unknown key `route-target`", "did you mean `route-targets`?"),
+        (
+            "import_targets = [] #!",
+            "unknown key `import_targets`",
+            "did you mean `import-targets`?",
+        ),
+        ("zzz = 1 #!", "unknown key `zzz`", "the keys here are name, rd,"),
+        ("[[neighbour]] #!", "unknown key `neighbour`", "did you mean `neighbor`?"),
+        ("[vrf] #!", "not TOML", "double brackets"),
+        ("[filter] #!; name = \"f\"", "`filter` is a list", "[[filter]]"),
+        ("locator = main #!", "not TOML", "quotes"),
+        ("locator = “main” #!", "not TOML", "straight quotes"),
+        ("locator = \"mian\" #!", "no [[locator]] named \"mian\"", "did you mean \"main\"?"),
+        ("sid-mode = \"pervrf\" #!", "`sid-mode` cannot be \"pervrf\"", "did you mean `per-vrf`?"),
+        ("export-targets = [\"65000\"] #!", "\"65000\" is not a route target", "AS:number"),
+        ("export-targets = \"65000:1\" #!", "must be a list", "[\"65000:1\"]"),
+        ("sid = \"fc00:0:2:1::\" #!", "outside the locator", "\"fc00:0:1:40::\""),
+        ("sid = \"fc00:0:1:1::1\" #!", "function of 16 bits", "later bits zero"),
+        (
+            "sid = \"fc00:0:1:1::\" #!; ipv4-sid = \"fc00:0:1:2::\"",
+            "both for one SID and for one per family",
+            "End.DT46",
+        ),
+        (
+            "ipv4-sid = \"fc00:0:1:1::\"; ipv6-sid = \"fc00:0:1:1::\" #!",
+            "SID is used twice",
+            "vrf[0].ipv4-sid",
+        ),
+        ("import-filter = \"f\" #!", "no [[filter]] named \"f\"", "add a [[filter]]"),
+        ("[[vrf]] #!; name = \"b\"", "`rd` is missing", "rd = \"65000:1\""),
+        (
+            "[[vrf]]; name = \"b\"; rd = \"65000:1\" #!",
+            "route distinguisher is used twice",
+            "vrf[0].rd",
+        ),
+        ("[[vrf]]; name = \"a b\" #!; rd = \"1:1\"", "cannot be a name", "letters"),
+        (
+            "[[locator]]; name = \"b\"; prefix = \"fc00::/32\" #!",
+            "overlaps the locator \"main\"",
+            "its own",
+        ),
+        (
+            "[[locator]]; name = \"b\"; prefix = \"fc01::/64\"; block-bits = 100 #!",
+            "block is longer",
+            "at most 64",
+        ),
+        (
+            "[[locator]] #!; name = \"b\"; prefix = \"fc01::/120\"",
+            "16 function bits do not fit",
+            "between 1 and 8",
+        ),
+        (
+            "[[locator]]; name = \"b\"; prefix = \"10.0.0.0/8\" #!",
+            "`prefix`",
+            "a locator's is IPv6",
+        ),
+        (
+            "[[interface]]; name = \"e\"; addresses = [\"10.0.0.1\"] #!",
+            "`addresses`",
+            "with their lengths",
+        ),
+        (
+            "[[interface]]; name = \"e\"; addresses = [\"10.0.0.0/24\"] #!",
+            "not a host's address",
+            "own address",
+        ),
+        (
+            "[[interface]]; name = \"e\"; addresses = [\"fc00:0:1:40::/128\"] #!",
+            "among the SIDs",
+            "fc00:0:1::/64",
+        ),
+        (
+            "[[interface]]; name = \"e\"; vrf = \"Red\" #!",
+            "no [[vrf]] named \"Red\"",
+            "did you mean \"red\"?",
+        ),
+        (
+            "[[route]]; prefix = \"10.0.0.1/8\" #!; discard = true",
+            "bits set beyond",
+            "\"10.0.0.0/8\"",
+        ),
+        ("[[route]] #!; prefix = \"10.0.0.0/8\"", "leads nowhere", "`via`"),
+        ("[[route]]; prefix = \"::/0\"; via = \"fe80::1\" #!", "link-local", "`interface`"),
+        (
+            "[[route]]; prefix = \"::/0\"; interface = \"site\" #!",
+            "no global [[interface]]",
+            "add a",
+        ),
+        ("[[neighbor]]; address = \"192.0.2.2\"; asn = 1.10 #!", "needs quotes", "\"1.10\""),
+        ("[[neighbor]]; address = \"192.0.2.2\"; asn = 4294967296 #!", "not an AS number", "65000"),
+        (&format!("{neighbor}; hold-time = 2 #!"), "1 or 2 seconds", "3 or more"),
+        (&format!("{neighbor}; port = 70000 #!"), "from 0 to 65535", "number"),
+        (&format!("{neighbor}; passive = \"yes\" #!"), "true or false", "without quotes"),
+        (
+            &format!("{neighbor}; families = [\"vpn4\"] #!"),
+            "\"vpn4\" is not a supported family",
+            "\"vpnv4\"",
+        ),
+        (&format!("{neighbor} #!; vrf = \"red\""), "another AS", "its own"),
+        ("[dataplane]; backend = \"dpdk\" #!", "`backend` cannot be \"dpdk\"", "userspace"),
+        (
+            "[[filter]]; name = \"f\"; [[filter.rule]]; action = \"accept\"; match.prefixes = [\"10.0.0.0/8 le 4\"] #!",
+            "range of lengths",
+            "ge 16 le 24",
+        ),
+    ] {
+        let text = format!("{PE}{}", more.replace("; ", "\n"));
+        assert_refused(&text, &error_for(&text), cause, fix);
+    }
+    assert!(error_for("").contains("a [bgp] section"));
+}
+
+#[test]
+fn all_faults_of_meaning_are_shown_at_once() {
+    assert_eq!(
+        error_for(&format!("{PE}locator = \"x\"\nimport-filter = \"y\""))
+            .matches("error: ")
+            .count(),
+        2
+    );
+}
+
+#[test]
+fn an_error_shows_neither_a_password_nor_a_control_character() {
+    let neighbor = "[[neighbor]]\naddress = \"192.0.2.2\"\nasn = 1\n";
+    for line in [
+        format!("password = \"{}\"", "secret".repeat(20)),
+        "password = secret".to_owned(),
+        "password = 73371".to_owned(),
+        "pasword = \"secret\"".to_owned(),
+    ] {
+        let error = error_for(&format!("{BGP}{neighbor}{line}"));
+        assert!(!error.contains("secret") && !error.contains("73371"), "{error}");
+    }
+    for line in
+        ["\"\\u001b[2J\" = 1", "vrf = \"\\u001b[2J\"", "vrf = \"\u{1b}[2J\"", "vrf = \"\u{9b}2J\""]
+    {
+        assert!(
+            !error_for(&format!("{BGP}{neighbor}{line}")).contains(['\u{1b}', '\u{9b}']),
+            "{line:?}"
+        );
+    }
+}
+
+#[test]
+fn files_mean_the_same_however_they_were_saved_or_spelled() {
+    let utf16 = |text: &str, order: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(order).collect::<Vec<_>>()
+    };
+    let marked = format!("\u{feff}{}", PE.replace('\n', "\r\n"));
+    let spelled = PE
+        .replace("fc00", "FC00")
+        .replace("asn = 65000", "asn = \"0.65000\"")
+        .replace("[\"65000:1\"]", "[\"target:65000:1\"]");
+    for octets in [
+        marked.clone().into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(PE, u16::to_le_bytes),
+        spelled.into_bytes(),
+    ] {
+        assert_eq!(config(&decode_text(&octets).unwrap()), config(PE));
+    }
+    assert_eq!(
+        decode_text(b"a\n# caf\xe9").unwrap_err(),
+        "line 2 is not UTF-8: save the file as UTF-8"
+    );
+}
+
+#[test]
+fn a_wrong_lab_file_is_treated_alike() {
+    let start = "[[host]]\nname = \"h\"\naddresses = [\"10.0.1.2/24\"]\n[[link]]\nends = [\"pe:site\", \"h\"]\n";
+    for (more, cause, fix) in [
+        ("mut = 1 #!", "unknown key `mut`", "did you mean `mtu`?"),
+        (
+            "[[link]]; ends = [\"pe:cores\", \"pe:core\"] #!",
+            "no [[interface]] in pe.toml named \"cores\"",
+            "did you mean \"core\"?",
+        ),
+        ("[[link]]; ends = [\"pe:core\", \"h\"] #!", "h:eth0 is on a link already", "another"),
+        ("[[link]]; ends = [\"pe:core\", \"nobody\"] #!", "no router file or [[host]]", "add"),
+        ("[[traffic]]; from = \"h\"; to = \"fd00::1\" #!", "no IP version in common", "address"),
+    ] {
+        let text = format!("{start}{}", more.replace("; ", "\n"));
+        let error = Topology::parse(
+            &Source::new("x.toml", &text),
+            &[("pe".to_owned(), Source::new("pe.toml", PE))],
+        )
+        .err()
+        .unwrap();
+        assert_refused(&text, &error.to_string(), cause, fix);
+    }
+}

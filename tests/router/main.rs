@@ -1,0 +1,17 @@
+//! Whole routers under a simulated clock: one at a time against scripted peers, and as networks.
+
+mod bench;
+mod best_path;
+mod config;
+mod customers;
+mod edge;
+mod export;
+mod filters;
+mod import;
+mod networks;
+mod reflection;
+mod restart;
+mod routes;
+mod scale;
+mod sessions;
+mod sids;

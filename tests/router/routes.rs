@@ -1,0 +1,86 @@
+//! Routes for scripted peers to send.
+
+use sidway_wire::*;
+
+use crate::bench::ip;
+
+/// A VPN route of the PE with the locator fc00:0:`pe`::/48, with target 65000:1 and a transposed SID.
+pub(crate) fn vpn(pe: u16, prefix: &str, function: u16) -> Announcement {
+    let structure = Some(SidStructure::from_octets([32, 16, 16, 0, 16, 48]));
+    let sid = [0xfc00, 0, pe, function, 0, 0, 0, 0].into();
+    let (service, label) =
+        ServiceSid { sid, behavior: Behavior::END_DT46, structure }.transpose(20).unwrap();
+    let nlri = Nlri::Vpn(format!("65000:{pe}").parse().unwrap(), prefix.parse().unwrap());
+    let attributes = Attributes {
+        next_hop: ip(&format!("2001:db8::{pe:x}")).into(),
+        local_pref: Some(100),
+        extended_communities: vec![target("65000:1")],
+        prefix_sid: Some(PrefixSid::new(Some(service), None)),
+        ..Attributes::default()
+    };
+    Announcement { attributes, routes: vec![Route { nlri, label, path_id: 0 }] }
+}
+
+pub(crate) fn unicast(prefix: &str, next_hop: &str, as_path: &[u32]) -> Announcement {
+    let attributes = Attributes {
+        next_hop: ip(next_hop).into(),
+        as_path: path(as_path),
+        ..Attributes::default()
+    };
+    Announcement { attributes, routes: vec![Nlri::Unicast(prefix.parse().unwrap()).into()] }
+}
+
+pub(crate) fn membership(target: &str) -> Announcement {
+    let nlri = Nlri::Rtc(
+        target
+            .parse()
+            .map_or(TargetMembership::DEFAULT, |target| TargetMembership::new(Asn(65000), target)),
+    );
+    Announcement { routes: vec![nlri.into()], ..unicast("::/0", "2001:db8::9", &[]) }
+}
+
+pub(crate) fn target(text: &str) -> ExtendedCommunity {
+    text.parse::<RouteTarget>().unwrap().into()
+}
+
+pub(crate) fn path(members: &[u32]) -> AsPath {
+    let mut path = AsPath::default();
+    members.iter().rev().for_each(|asn| path.prepend(Asn(*asn)));
+    path
+}
+
+/// A Prefix-SID attribute with this value, whether or not it is well-formed.
+pub(crate) fn raw_prefix_sid(value: &str) -> UnknownAttribute {
+    UnknownAttribute {
+        code: 40,
+        flags: 0xc0,
+        value: hex::decode(value.replace(' ', "")).unwrap().into(),
+    }
+}
+
+/// SID fc00:0:2:77:: among unknown TLVs on all three levels, with every reserved octet set.
+pub(crate) const ODD_SID: &str = "63 0001 aa  05 002a ff  63 0001 bb  01 0022 ff fc000000000200770000000000000000 ff 0014 ff  63 0001 cc  01 0006 201010000000";
+
+pub(crate) trait Edit: Sized {
+    fn with(self, edit: impl FnOnce(&mut Attributes)) -> Self;
+
+    fn with_sid(self, sid: &str, structure: [u8; 6]) -> Self {
+        let structure = Some(SidStructure::from_octets(structure));
+        let service =
+            ServiceSid { sid: sid.parse().unwrap(), behavior: Behavior::END_DT46, structure };
+        self.with(|attributes| attributes.prefix_sid = Some(PrefixSid::new(Some(service), None)))
+    }
+
+    fn with_raw_sid(self, value: &str) -> Self {
+        self.with(|attributes| {
+            (attributes.prefix_sid, attributes.unknown) = (None, vec![raw_prefix_sid(value)])
+        })
+    }
+}
+
+impl Edit for Announcement {
+    fn with(mut self, edit: impl FnOnce(&mut Attributes)) -> Self {
+        edit(&mut self.attributes);
+        self
+    }
+}

@@ -1,0 +1,139 @@
+//! What keeps large tables cheap, measured in counts and not in time.
+
+use std::collections::BTreeMap;
+
+use sidway_bgp::TableKey;
+use sidway_wire::*;
+
+use crate::bench::*;
+use crate::routes::*;
+
+fn prefix(n: u32) -> String {
+    format!("{}/32", std::net::Ipv4Addr::from(0x0b00_0000 + n))
+}
+
+fn many(numbers: std::ops::Range<u32>) -> Announcement {
+    Announcement {
+        routes: numbers.flat_map(|n| vpn(2, &prefix(n), 1 + n as u16 % 500).routes).collect(),
+        ..vpn(2, "0.0.0.0/0", 1)
+    }
+}
+
+fn reflector() -> (Bench, Peer, Peer) {
+    let mut bench = Bench::new(&format!(
+        "{BGP}{}",
+        neighbor("2001:db8::/64", 65000, "route-reflector-client = true")
+    ));
+    let (sender, receiver) =
+        (bench.establish("2001:db8::2", 65000), bench.establish("2001:db8::3", 65000));
+    (bench, sender, receiver)
+}
+
+fn destinations(bench: &Bench) -> usize {
+    bench.router.speaker.rib().table(TableKey::global(Family::Vpnv4)).unwrap().len()
+}
+
+#[test]
+fn routes_with_different_sids_share_attributes_and_updates() {
+    let (mut bench, sender, receiver) = reflector();
+
+    bench.announce(sender, &many(0..50_000));
+    // Lets the sets that nothing uses be collected.
+    bench.wait(11.0);
+    assert_eq!(
+        (bench.held(receiver).len(), bench.router.speaker.rib().attribute_sets()),
+        (50_000, 1)
+    );
+    // A standard message takes 248 of these routes.
+    assert!(
+        bench.take_updates(receiver).len() < 50_000 / 230 && bench.wire(receiver).longest <= 4096
+    );
+    bench.disconnect(sender);
+    assert_eq!((bench.held(receiver).len(), destinations(&bench)), (0, 0));
+}
+
+#[test]
+fn a_peer_that_stops_reading_costs_no_memory_and_then_gets_only_the_outcome() {
+    let (mut bench, sender, stalled) = reflector();
+    let other = bench.establish("2001:db8::4", 65000);
+    bench.announce(sender, &many(0..10));
+    bench.wire(stalled).stalled = true;
+    bench.take(stalled);
+    for round in 0..200 {
+        bench.withdraw(sender, &many(round * 100..round * 100 + 100));
+        bench.announce(
+            sender,
+            &many(round * 100 + 100..round * 100 + 200).with(|a| a.med = Some(round)),
+        );
+    }
+    assert_eq!((bench.held(other).len(), destinations(&bench)), (100, 110));
+    bench.wire(stalled).stalled = false;
+    bench.wait(30.0);
+    assert_eq!(
+        (bench.take_updates(stalled).len(), bench.held(stalled), destinations(&bench)),
+        (2, bench.held(other), 100)
+    );
+    assert!(bench.router.speaker.rib().attribute_sets() < 5);
+}
+
+#[test]
+fn routes_to_one_sid_share_one_next_hop_and_long_lists_come_whole() {
+    let mut bench = Bench::new(PE);
+    let peer = bench.establish("2001:db8::2", 65000);
+    let (writes, listed) = (bench.router.services.fib().writes(), bench.fib_entries().len());
+    bench.announce(peer, &many(0..40_000));
+    assert_eq!(
+        (bench.router.services.fib().writes() - writes, bench.fib_entries().len() - listed),
+        (40_500, 40_000)
+    );
+    assert_eq!(
+        bench.routes(&Default::default()).iter().filter(|route| route.neighbor.is_some()).count(),
+        80_000
+    );
+}
+
+/// Peers come, go, stall and churn at random. In the end, each holds what a simple model says.
+#[test]
+fn whatever_the_order_of_events_every_peer_ends_up_with_the_best_paths() {
+    for seed in 0..30 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut bench = Bench::new(&format!(
+            "{BGP}{}",
+            neighbor("2001:db8::/64", 65000, "route-reflector-client = true")
+        ));
+        let connect = |bench: &mut Bench, index: usize| {
+            bench.establish(&format!("2001:db8::{}", index + 2), 65000)
+        };
+        let mut peers = [0, 1, 2, 3].map(|index| connect(&mut bench, index));
+        let mut model = BTreeMap::new();
+        for _ in 0..600 {
+            let (index, number, function) = (random.usize(..4), random.u32(..90), random.u16(1..4));
+            let route = vpn(2, &prefix(number), function);
+            match random.u8(..100) {
+                0 => {
+                    bench.router.speaker.disconnected(peers[index], "reset", bench.now);
+                    peers[index] = connect(&mut bench, index);
+                    model.retain(|(_, owner), _| *owner != index);
+                }
+                1..5 => bench.wire(peers[index]).stalled ^= true,
+                5..50 => {
+                    bench.withdraw(peers[index], &route);
+                    model.remove(&(number, index));
+                }
+                _ => {
+                    bench.announce(peers[index], &route);
+                    model.insert((number, index), function);
+                }
+            }
+        }
+        peers.iter().for_each(|peer| bench.wire(*peer).stalled = false);
+        bench.settle();
+        for (index, peer) in peers.into_iter().enumerate() {
+            let best = (0..90).filter_map(|number| model.range((number, 0)..(number, 4)).next());
+            let expected = best
+                .filter(|((_, owner), _)| *owner != index)
+                .map(|((n, _), f)| format!("65000:2 {} fc00:0:2:{f}::", prefix(*n)));
+            assert_eq!(bench.held(peer), expected.collect::<Vec<_>>(), "seed {seed}");
+        }
+    }
+}
