@@ -133,7 +133,7 @@ impl Source {
     }
 
     fn render(&self, span: Range<usize>, cause: &str, fix: &str) -> String {
-        let text = text::without_passwords(&self.text);
+        let text = text::quotable(&self.text);
         let span = text.floor_char_boundary(span.start)..text.ceil_char_boundary(span.end);
         let snippet =
             Snippet::source(&*text).path(&self.name).annotation(AnnotationKind::Primary.span(span));

@@ -1,6 +1,5 @@
 //! Text as it comes from files, and as it is safe to show.
 
-use std::borrow::Cow;
 use std::io::Read;
 use std::path::Path;
 
@@ -41,10 +40,13 @@ pub fn decode_text(octets: &[u8]) -> Result<String, String> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
-/// Escapes whatever a terminal would act on, or that would reorder the text around it.
+/// Whether a terminal would act on it, or reorder the text around it.
+fn acts(letter: char) -> bool {
+    letter.is_control() || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// Escapes whatever would be more than text to a terminal.
 pub fn printable(text: &str) -> String {
-    let acts =
-        |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     let mut shown = String::with_capacity(text.len());
     for letter in text.chars() {
         if acts(letter) { shown.extend(letter.escape_default()) } else { shown.push(letter) }
@@ -52,20 +54,25 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
-/// Blanks passwords, even under a misspelt key, since errors end up in logs. Offsets stay.
-pub(super) fn without_passwords(text: &str) -> Cow<'_, str> {
+/// A file as an error may quote it, with its offsets unchanged. Errors end up in logs, so passwords
+/// are blanked, even under a misspelt key.
+pub(super) fn quotable(text: &str) -> String {
     let secret_at = |line: &str| {
         line.match_indices('=').map(|(at, _)| at + 1).find(|at| {
             let key = line[..at - 1].rsplit(|c: char| !c.is_alphanumeric()).find(|w| !w.is_empty());
             key.is_some_and(|key| key != "passive" && super::nearest(key, &["password"]).is_some())
         })
     };
-    if !text.lines().any(|line| secret_at(line).is_some()) {
-        return text.into();
+    let mut shown = String::with_capacity(text.len());
+    for line in text.split_inclusive('\n') {
+        let secret = secret_at(line).unwrap_or(line.len());
+        for (at, letter) in line.char_indices() {
+            if !matches!(letter, '\n' | '\t') && (at >= secret || acts(letter)) {
+                shown.extend(std::iter::repeat_n('*', letter.len_utf8()));
+            } else {
+                shown.push(letter);
+            }
+        }
     }
-    let blank = |line: &str| match secret_at(line) {
-        Some(at) => format!("{}{}", &line[..at], "*".repeat(line.len() - at)),
-        None => line.to_owned(),
-    };
-    text.split('\n').map(blank).collect::<Vec<_>>().join("\n").into()
+    shown
 }
