@@ -1,0 +1,25 @@
+"""BIRD, through its command line."""
+
+from .daemon import Daemon
+from .node import Node
+
+
+class Bird(Daemon):
+    def __init__(self, node: Node, config: str) -> None:
+        super().__init__(node)
+        self.config = config
+        self._socket = node.file("bird.ctl")
+
+    def start(self) -> None:
+        file = self.node.file("bird.conf")
+        file.write_text(f"log stderr all;\nprotocol device {{}}\n{self.config}")
+        self.spawn(
+            f"bird -f -c {file} -s {self._socket}",
+            lambda: self.node.attempt(f"birdc -s {self._socket} show status").returncode == 0,
+        )
+
+    def cli(self, command: str) -> str:
+        return self.node.run(f"birdc -s {self._socket} {command}")
+
+    def describe(self) -> str:
+        return self.cli("show protocols all") + self.cli("show route table all all")

@@ -1,0 +1,41 @@
+"""Finds the scenarios."""
+
+import importlib
+import pkgutil
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from .lab import Lab
+
+Play = Callable[[Lab], None]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    summary: str
+    needs_seg6: bool
+    play: Play
+
+
+_scenarios: dict[str, Scenario] = {}
+
+
+def scenario(*, needs_seg6: bool = False) -> Callable[[Play], Play]:
+    """Makes a function a scenario, with its name and the first line of its docstring."""
+
+    def register(play: Play) -> Play:
+        name = play.__name__.replace("_", "-")
+        if name in _scenarios or not play.__doc__:
+            raise ValueError(f"{name} needs a name of its own and a docstring")
+        _scenarios[name] = Scenario(name, play.__doc__.splitlines()[0], needs_seg6, play)
+        return play
+
+    return register
+
+
+def load() -> dict[str, Scenario]:
+    for module in pkgutil.iter_modules([str(Path(__file__).parent.parent / "scenarios")]):
+        importlib.import_module(f"scenarios.{module.name}")
+    return _scenarios
