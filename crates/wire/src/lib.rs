@@ -23,7 +23,7 @@ mod update;
 pub use asn::Asn;
 pub use attribute::{
     Aggregator, AsPath, Attributes, Community, ExtendedCommunity, LargeCommunity, Origin,
-    PrefixSid, RouteTarget, Segment, SegmentKind, UnknownAttribute,
+    PrefixSid, RouteTarget, Segment, SegmentKind, SentAttribute, UnknownAttribute,
 };
 pub use behavior::Behavior;
 pub use capability::{AddPath, Capability, GracefulRestart};

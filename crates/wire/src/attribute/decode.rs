@@ -18,8 +18,8 @@ use crate::{
 /// One attribute, still as octets.
 #[derive(Clone, Copy)]
 pub(crate) struct Raw<'a> {
-    flags: u8,
-    code: u8,
+    pub(super) flags: u8,
+    pub(super) code: u8,
     pub(crate) value: &'a [u8],
     /// With its header, as a NOTIFICATION quotes it.
     pub(crate) whole: &'a [u8],
@@ -59,7 +59,19 @@ pub(crate) fn decode(mut field: &[u8], codec: Codec, has_nlri: bool) -> Result<D
     Ok(decoded)
 }
 
-fn raw(input: &[u8]) -> Parsed<'_, Raw<'_>> {
+/// Reads one value without regard to the other attributes. `None` if it is unknown or malformed.
+pub(super) fn alone(raw: Raw<'_>, codec: Codec) -> Option<Attributes> {
+    let mut decoded = Decoded::default();
+    decoded.read(Kind::from_code(raw.code)?, raw, codec)?;
+    let Decoded { attributes, as4_path, as4_aggregator, faults, .. } = decoded;
+    faults.is_empty().then(|| Attributes {
+        as_path: as4_path.unwrap_or(attributes.as_path),
+        aggregator: as4_aggregator.or(attributes.aggregator),
+        ..attributes
+    })
+}
+
+pub(super) fn raw(input: &[u8]) -> Parsed<'_, Raw<'_>> {
     let (rest, (flags, code)) = (be_u8, be_u8).parse(input)?;
     let (rest, value) = match flags & EXTENDED_LENGTH {
         0 => length_data(be_u8).parse_complete(rest)?,

@@ -6,6 +6,7 @@ mod decode;
 mod encode;
 mod kind;
 mod prefix_sid;
+mod sent;
 
 use std::fmt;
 use std::net::Ipv4Addr;
@@ -15,6 +16,7 @@ pub use community::{Community, ExtendedCommunity, LargeCommunity, RouteTarget};
 pub(crate) use decode::{Decoded, decode};
 pub(crate) use kind::{EXTENDED_LENGTH, Kind};
 pub use prefix_sid::PrefixSid;
+pub use sent::SentAttribute;
 
 use crate::{Asn, NextHop};
 
