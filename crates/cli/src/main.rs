@@ -2,6 +2,7 @@
 
 mod clear;
 mod client;
+mod decode;
 mod lab;
 mod show;
 mod table;
@@ -45,6 +46,8 @@ enum Command {
     Show(show::Arguments),
     /// Reset a neighbor's session, or exchange its routes again
     Clear(clear::Arguments),
+    /// Decode BGP messages from a capture, raw bytes or hex text
+    Decode(decode::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -83,6 +86,7 @@ fn execute(Arguments { command, api }: Arguments, out: &mut impl Write) -> Resul
             start_logging("off");
             return client_runtime()?.block_on(lab::run(arguments, out));
         }
+        Command::Decode(arguments) => decode::run(&arguments, out)?,
         Command::Show(arguments) => client_runtime()?.block_on(show::run(arguments, &api, out))?,
         Command::Clear(arguments) => client_runtime()?.block_on(clear::run(arguments, &api))?,
     }
