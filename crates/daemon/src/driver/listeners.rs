@@ -18,8 +18,27 @@ use super::sockets::Sockets;
 use crate::{Config, Router};
 
 /// In a VRF's own TCP stack, BGP's port is always free.
-const VRF_ADDRESS: SocketAddr = SocketAddr::new(std::net::IpAddr::V6(Ipv6Addr::UNSPECIFIED), 179);
+const IN_VRF: Place = Place {
+    address: SocketAddr::new(std::net::IpAddr::V6(Ipv6Addr::UNSPECIFIED), 179),
+    ipv6_only: false,
+};
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Place {
+    address: SocketAddr,
+    /// IPv4 has a listener of its own on this port.
+    ipv6_only: bool,
+}
+
+fn places(listen: &[SocketAddr]) -> Vec<Place> {
+    let has_ipv4 = |port| listen.iter().any(|other| other.is_ipv4() && other.port() == port);
+    let place = |&address: &SocketAddr| Place {
+        address,
+        ipv6_only: address.is_ipv6() && has_ipv4(address.port()),
+    };
+    listen.iter().map(place).collect()
+}
 
 /// Who may connect to a listener.
 #[derive(Clone, Default, PartialEq, Eq)]
@@ -32,11 +51,11 @@ pub(super) struct Listeners {
     sockets: Sockets,
     inputs: mpsc::Sender<Input>,
     /// A listener's task ends when its sender is dropped.
-    running: BTreeMap<(Instance, SocketAddr), watch::Sender<Guests>>,
+    running: BTreeMap<(Instance, Place), watch::Sender<Guests>>,
 }
 
 /// Sockets for new addresses. They are bound, but take no connections yet.
-pub(super) struct Bound(BTreeMap<SocketAddr, Socket>);
+pub(super) struct Bound(BTreeMap<Place, Socket>);
 
 impl Listeners {
     pub(super) fn new(sockets: Sockets, inputs: mpsc::Sender<Input>) -> Self {
@@ -45,16 +64,19 @@ impl Listeners {
 
     /// The part that can fail, so that a configuration can be refused before any of it is applied.
     pub(super) fn bind(&self, config: &Config) -> Result<Bound> {
-        let listen = &config.bgp.listen;
-        let new = listen
-            .iter()
-            .filter(|address| !self.running.contains_key(&(Instance::GLOBAL, **address)));
-        let open = |address: &SocketAddr| {
-            let ipv4_apart =
-                listen.iter().any(|other| other.is_ipv4() && other.port() == address.port());
-            let socket = Socket::new(Domain::for_address(*address), Type::STREAM, None)
-                .and_then(|socket| bind(socket, *address, ipv4_apart));
-            socket.map(|socket| (*address, socket)).map_err(|error| match error.kind() {
+        let wanted = places(&config.bgp.listen);
+        let running = self.running.keys().filter(|(stack, _)| *stack == Instance::GLOBAL);
+        let (kept, leaving): (Vec<_>, Vec<_>) =
+            running.map(|(_, place)| *place).partition(|place| wanted.contains(place));
+        // A port that we hold ourselves can be bound only once its old listener has gone.
+        let is_ours = |port| leaving.iter().any(|old| old.address.port() == port);
+        let new =
+            wanted.iter().filter(|place| !kept.contains(place) && !is_ours(place.address.port()));
+        let open = |place: &Place| {
+            let address = place.address;
+            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)
+                .and_then(|socket| bind(socket, *place));
+            socket.map(|socket| (*place, socket)).map_err(|error| match error.kind() {
                 io::ErrorKind::AddrInUse => anyhow!("cannot listen on {address}: the port is in use; stop the other program, or change `listen` in [bgp]"),
                 io::ErrorKind::PermissionDenied => anyhow!("listening on {address} needs CAP_NET_BIND_SERVICE: run as root, or set `listen` in [bgp] to a port above 1023"),
                 _ => anyhow!("cannot listen on {address}: {error}"),
@@ -78,18 +100,19 @@ impl Listeners {
         }
         let mut old = std::mem::take(&mut self.running);
         for (stack, guests) in guests {
-            let addresses = if stack == Instance::GLOBAL {
-                &router.config().bgp.listen[..]
+            let wanted = if stack == Instance::GLOBAL {
+                places(&router.config().bgp.listen)
             } else {
-                &[VRF_ADDRESS]
+                vec![IN_VRF]
             };
-            for address in addresses {
-                let sender = old.remove(&(stack, *address)).unwrap_or_else(|| {
+            for place in wanted {
+                let sender = old.remove(&(stack, place)).unwrap_or_else(|| {
                     let (sender, receiver) = watch::channel(guests.clone());
-                    let socket = bound.0.remove(address).filter(|_| stack == Instance::GLOBAL);
+                    let socket = bound.0.remove(&place).filter(|_| stack == Instance::GLOBAL);
                     tokio::spawn(listen(
                         socket,
                         stack,
+                        place,
                         self.sockets.clone(),
                         receiver,
                         self.inputs.clone(),
@@ -97,13 +120,13 @@ impl Listeners {
                     sender
                 });
                 sender.send_replace(guests.clone());
-                self.running.insert((stack, *address), sender);
+                self.running.insert((stack, place), sender);
             }
         }
     }
 }
 
-fn bind(socket: Socket, address: SocketAddr, ipv6_only: bool) -> io::Result<Socket> {
+fn bind(socket: Socket, Place { address, ipv6_only }: Place) -> io::Result<Socket> {
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
     // The address may be one that we are about to add.
@@ -117,23 +140,31 @@ fn bind(socket: Socket, address: SocketAddr, ipv6_only: bool) -> io::Result<Sock
     Ok(socket)
 }
 
-/// Without a socket, it makes one in the VRF `stack`.
+/// Without a socket, it makes one in `stack`. It keeps trying for as long as it is wanted.
 async fn listen(
-    socket: Option<Socket>,
+    mut socket: Option<Socket>,
     stack: Instance,
+    place: Place,
     sockets: Sockets,
     guests: watch::Receiver<Guests>,
     inputs: mpsc::Sender<Input>,
 ) {
-    let socket = match socket {
-        Some(socket) => Ok(socket),
-        None => sockets
-            .tcp(stack, Domain::IPV6)
-            .await
-            .and_then(|socket| bind(socket, VRF_ADDRESS, false)),
-    };
-    if let Err(error) = async { accept(socket?, guests, inputs).await }.await {
-        tracing::error!(%error, "cannot accept BGP connections");
+    let mut failures = 0u32;
+    while guests.has_changed().is_ok() {
+        let serve = async {
+            let socket = match socket.take() {
+                Some(socket) => socket,
+                None => bind(sockets.tcp(stack, Domain::for_address(place.address)).await?, place)?,
+            };
+            accept(socket, guests.clone(), inputs.clone()).await
+        };
+        let Err(error) = serve.await else { return };
+        failures = failures.saturating_add(1);
+        // The first may be due to the listener that this one replaces.
+        if failures == 2 {
+            tracing::error!(address = %place.address, %error, "cannot accept BGP connections");
+        }
+        tokio::time::sleep(RETRY_INTERVAL).await;
     }
 }
 
