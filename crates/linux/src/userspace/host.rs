@@ -12,7 +12,7 @@ use futures_util::{FutureExt, StreamExt};
 use sidway_fib::{Change, Entry, Event, Key, Refusal, TableId};
 use socket2::{Domain, Socket};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Request;
 use super::forwarder::{Command, Handle};
@@ -23,6 +23,8 @@ use crate::netlink::{self, Netlink, News};
 
 /// Lets a burst of changes end before it is read.
 const SETTLE: Duration = Duration::from_millis(10);
+/// How long a customer interface that is to go still carries the NOTIFICATIONs to its CEs.
+const FAREWELL: Duration = Duration::from_millis(250);
 
 pub(super) struct Host {
     netlink: Netlink,
@@ -91,6 +93,9 @@ impl Host {
     }
 
     async fn apply(&mut self, changes: Vec<Change>) -> io::Result<()> {
+        if changes.iter().any(|change| self.cuts_off_sessions(change)) {
+            sleep(FAREWELL).await;
+        }
         let (mut refusals, mut ports_changed) = (Vec::new(), false);
         for (index, change) in changes.iter().enumerate() {
             ports_changed |= self.ports.apply(change);
@@ -111,6 +116,11 @@ impl Host {
             self.read().await?;
         }
         Ok(())
+    }
+
+    fn cuts_off_sessions(&self, change: &Change) -> bool {
+        let Change::Remove(Key::Interface(id)) = change else { return false };
+        self.ports.table_of(*id).is_some_and(|table| self.stacks.contains_key(&table))
     }
 
     async fn read(&mut self) -> io::Result<()> {

@@ -81,6 +81,10 @@ impl Ports {
         })
     }
 
+    pub(super) fn table_of(&self, id: InterfaceId) -> Option<TableId> {
+        self.ports.get(&id).map(|port| port.interface.table)
+    }
+
     pub(super) fn addresses_in(&self, table: TableId) -> BTreeSet<IpNet> {
         let ports = self.ports.values().filter(|port| port.interface.table == table);
         let all = ports.flat_map(|port| {
