@@ -12,7 +12,9 @@ class Bird(Daemon):
 
     def start(self) -> None:
         file = self.node.file("bird.conf")
-        file.write_text(f"log stderr all;\nprotocol device {{}}\n{self.config}")
+        file.write_text(
+            f"log stderr all;\ndebug protocols {{ states, events }};\nprotocol device {{}}\n{self.config}"
+        )
         self.spawn(
             f"bird -f -c {file} -s {self._socket}",
             lambda: self.node.attempt(f"birdc -s {self._socket} show status").returncode == 0,

@@ -57,6 +57,10 @@ class Node:
             for name in names:
                 Path("/proc/sys", *name.split(".")).write_text(str(value))
 
+    def counter(self, name: str) -> int:
+        """One of the kernel's, as nstat names it."""
+        return int(self.run(f"nstat --ignore --noupdate --zeros {name}").split()[2])
+
     def socket(self, address: str, kind: socket.SocketKind) -> socket.socket:
         """A socket of the family of `address`."""
         with self.inside():

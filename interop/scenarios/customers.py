@@ -46,15 +46,17 @@ def bird_ce(node: Node, number: int) -> Bird:
             neighbor 10.0.{number}.1 as 65000;
             authentication md5;
             password "secret";
+            keepalive time 2;
             connect delay time 1;
             connect retry time 1;
             error wait time 1, 2;
-            ipv4 {{ import all; export where ifname = "lan"; }};
+            ipv4 {{ import all; export where source = RTS_STATIC || ifname = "lan"; }};
         }}
         protocol bgp pe6 {{
             local as {CUSTOMER_AS};
             neighbor fd00:{number}::1 as 65000;
             passive;
+            keepalive time 2;
             error wait time 1, 2;
             ipv6 {{ import all; export where ifname = "lan"; }};
         }}"""
@@ -136,3 +138,29 @@ def pe_ce(lab: Lab) -> None:
     await_reachable(*red)
     pe1.node.ip("link set dev blue up")
     await_reachable(*blue)
+
+
+@scenario()
+def many_routes(lab: Lab) -> None:
+    """50,000 routes pass from one BIRD CE to another, and are withdrawn."""
+    network, count = Network(lab), 50_000
+    pes, ces = (network.pe(1), network.pe(2)), []
+    for pe in pes:
+        pe.peer_with(3 - pe.number)
+        node, _, link = customer_site(lab, pe, "red", "per-vrf")
+        link.close()
+        ces.append(lab.add(bird_ce(node, pe.number)))
+    routes = (f"route 100.64.{n >> 8}.{n & 255}/32 blackhole;\n" for n in range(count))
+    ces[0].config += f"protocol static many {{ ipv4; {''.join(routes)} }}"
+    lab.start()
+
+    def at_far_ce() -> int:
+        answer = ces[1].cli("show route table master4 in 100.64.0.0/10 count")
+        return int(answer.splitlines()[-1].split()[0])
+
+    becomes(at_far_ce, count)
+    becomes(lambda: pes[1].router()["fib_backlog"], 0)
+    check(pes[1].show("vrfs")[0]["routes"] > count, "the far PE has not installed them")
+    ces[0].cli("disable many")
+    becomes(at_far_ce, 0)
+    equal([pe.neighbor(f"10.0.{pe.number}.2")["sessions"] for pe in pes], [1, 1])

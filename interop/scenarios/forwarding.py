@@ -98,18 +98,21 @@ def host_forwarding_on(lab: Lab) -> None:
     lab.start()
     await_reachable(net.red1, net.red2)
 
-    core = lab.capture(net.pe2.node, "core")
-    for address in net.red2.addresses:
+    def forwarded_by_kernels() -> list[int]:
+        return [router.node.counter("Ip6OutForwDatagrams") for router in routers]
+
+    core, before = lab.capture(net.pe2.node, "core"), forwarded_by_kernels()
+    for address, request, number in (
+        (net.red2.ipv4, "icmp.type == 8", "icmp.seq"),
+        (net.red2.ipv6, "icmpv6.type == 128", "icmpv6.echo.sequence_number"),
+    ):
         udp(net.red1.node, net.red2.node, address)
         answer = net.red1.node.run(f"ping -n -c20 -i0.01 -w30 {address}")
         check("DUP" not in answer, answer)
-    equal(core.count("icmp.type == 8"), core.count("icmp.type == 0"))
+        seen = core.fields(request, number)
+        check(len(seen) == len(set(seen)) >= 20, seen)
     equal(core.count("icmpv6.type < 128"), 0)
-    for router in routers:
-        counters = dict(
-            line.split() for line in router.node.run("cat /proc/net/snmp6").splitlines()
-        )
-        equal((router.node.name, counters["Ip6OutForwDatagrams"]), (router.node.name, "0"))
+    equal(forwarded_by_kernels(), before)
 
 
 @scenario()

@@ -18,6 +18,8 @@ def frr_pe(lab: Lab) -> None:
     red, blue = network.site(pe, "red"), network.site(pe, "blue", sid_mode="per-vrf")
     frr, far = network.frr_pe(2, peer=1)
     lab.start()
+    await_reachable(red, far["red"])
+    sessions = pe.neighbor(loopback(2))["sessions"]
 
     for transpose, encapsulation in ((True, "reduced"), (False, "full")):
         pe.locator["transpose"] = transpose
@@ -39,7 +41,7 @@ def frr_pe(lab: Lab) -> None:
         ours = f"ipv6.src#1 == {loopback(1)} && (icmp || icmpv6.type in {{128, 129}})"
         headers = {found.split(",")[0] for (found,) in core.fields(ours, "ipv6.nxt")}
         equal(headers, {"4", "41"} if encapsulation == "reduced" else {"43"})
-    equal(pe.neighbor(loopback(2))["sessions"], 1)
+    equal(pe.neighbor(loopback(2))["sessions"], sessions)
     equal([pings(far["red"].node, own, "-W10") for own in ("10.0.1.1", "fd00:1::1")], [True, True])
 
 

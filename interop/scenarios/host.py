@@ -5,7 +5,7 @@ import shutil
 import socket
 from collections.abc import Callable
 
-from harness import Lab, Node, Sidway, becomes, check, equal, scenario
+from harness import Lab, Node, Sidway, becomes, check, equal, scenario, until
 from harness.traffic import await_reachable, await_unreachable, exchange, pings
 
 from .network import Network, locator, loopback, vpn
@@ -109,8 +109,9 @@ def route_restored(lab: Lab) -> None:
     ):
         node.ip(damage)
         becomes(lambda: host_state(node), intact)
+    sessions = net.pe1.neighbor(loopback(2))["sessions"]
     net.pe1.cli(f"clear {loopback(2)}")
-    becomes(lambda: net.pe1.neighbor(loopback(2))["sessions"] > 1, True)
+    until(lambda: net.pe1.neighbor(loopback(2))["sessions"] > sessions)
     await_reachable(net.red1, net.red2)
 
 
@@ -142,8 +143,8 @@ def clean_stop(lab: Lab) -> None:
     equal(host_state(node), before)
     equal((pe.state_folder / "api.sock").exists(), False)
     becomes(lambda: net.pe2.prefixes(f"--neighbor {loopback(1)} --received"), [])
-    error = net.pe2.neighbor(loopback(1))["last_error"]
-    check("shutdown" in error.lower(), error)
+    events = net.pe2.neighbor(loopback(1))["events"]
+    check(any("shutdown" in event["text"].lower() for event in events), events)
 
     pe.start()
     await_reachable(net.red1, net.red2)

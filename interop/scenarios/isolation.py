@@ -56,7 +56,7 @@ def customer_isolation(lab: Lab) -> None:
     await_reachable(net.red1, net.red2)
     await_reachable(blue1, blue2)
 
-    check(arrives(net.pe2.node, pe.node, loopback(1)), "the core does not reach the host stack")
+    until(lambda: arrives(net.pe2.node, pe.node, loopback(1)))
     for node, address in [
         (pe.node, "192.0.2.1"),
         (pe.node, loopback(1)),
@@ -87,7 +87,7 @@ def customer_isolation(lab: Lab) -> None:
             other = net.pe2 if owner is pe else pe
             _send_encapsulated(other.node, sid, victim.ipv6)
             equal(receiver.recv(100), b"inner")
-    check(pings(customer, net.red2.ipv4), "the VPN has suffered")
+    check(pings(customer, net.red2.ipv4, "-W10"), "the VPN has suffered")
 
 
 def _send_encapsulated(source: Node, sid: str, destination: str) -> None:

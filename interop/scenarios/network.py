@@ -42,8 +42,6 @@ class Pe(Sidway):
         super().__init__(node, router_id(number), asn)
         self.number = number
         self.locator = self.add("locator", name="main", prefix=locator(number))
-        self.add("interface", name="core", addresses=[f"2001:db8:{number}::1/64"])
-        self.add("route", prefix="fc00::/32", via=f"2001:db8:{number}::2")
         self.vrfs: dict[str, Table] = {}
 
     def add_vrf(self, name: str, **keys: object) -> None:
@@ -81,7 +79,10 @@ class Network:
         return node
 
     def pe(self, number: int, asn: int = 65000) -> Pe:
-        return self.lab.add(Pe(self.attach(f"pe{number}", number), number, asn))
+        pe = self.lab.add(Pe(self.attach(f"pe{number}", number), number, asn))
+        pe.add("interface", name="core", addresses=[f"2001:db8:{number}::1/64"])
+        pe.add("route", prefix="fc00::/32", via=f"2001:db8:{number}::2")
+        return pe
 
     def host(self, name: str, number: int) -> Host:
         return Host(self.lab.node(f"{name}{number}"), f"10.0.{number}.2", f"fd00:{number}::2")

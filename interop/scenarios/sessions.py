@@ -34,14 +34,10 @@ def add_frr(router: Sidway, address: str, **keys: object) -> Table:
     return router.add_neighbor(address, FRR_AS, **(settings | keys))
 
 
-def kernel_counter(node: Node, name: str) -> int:
-    return int(node.run(f"nstat --ignore --noupdate --zeros {name}").split()[2])
-
-
 def await_discards(node: Node, counter: str) -> None:
     """Waits for the kernel to throw several more segments away, for the counter's reason."""
-    before = kernel_counter(node, counter)
-    until(lambda: kernel_counter(node, counter) >= before + 4)
+    before = node.counter(counter)
+    until(lambda: node.counter(counter) >= before + 4)
 
 
 def states(router: Sidway) -> set[str]:
@@ -89,7 +85,7 @@ def gtsm(lab: Lab) -> None:
     router, frr = pair(lab, frr_config(OURS))
     neighbors = [add_frr(router, address, ttl_security=True, passive=True) for address in THEIRS]
     lab.start()
-    until(lambda: kernel_counter(router.node, "TcpExtTCPMinTTLDrop") >= 4)
+    await_discards(router.node, "TcpExtTCPMinTTLDrop")
     equal([neighbor["sessions"] for neighbor in router.show("neighbors")], [0, 0])
 
     for we_connect in (False, True):
