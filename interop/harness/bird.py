@@ -3,6 +3,8 @@
 from .daemon import Daemon
 from .node import Node
 
+PREAMBLE = "log stderr all;\ndebug protocols { states, events };\nprotocol device {}\n"
+
 
 class Bird(Daemon):
     def __init__(self, node: Node, config: str) -> None:
@@ -12,9 +14,7 @@ class Bird(Daemon):
 
     def start(self) -> None:
         file = self.node.file("bird.conf")
-        file.write_text(
-            f"log stderr all;\ndebug protocols {{ states, events }};\nprotocol device {{}}\n{self.config}"
-        )
+        file.write_text(PREAMBLE + self.config)
         self.spawn(
             f"bird -f -c {file} -s {self._socket}",
             lambda: self.node.attempt(f"birdc -s {self._socket} show status").returncode == 0,
