@@ -96,18 +96,22 @@ def kernel_underlay(lab: Lab) -> None:
 
 @scenario()
 def route_restored(lab: Lab) -> None:
-    """A route or an address of ours that someone deletes from the kernel comes back."""
+    """A route, address or filter of ours that someone deletes from the kernel comes back."""
     net = vpn(lab)
     node = net.pe1.node
     lab.start()
     await_reachable(net.red1, net.red2)
     intact = host_state(node)
     for damage in (
-        "route delete fc00::/32",
-        f"address delete {loopback(1)}/128 dev lo",
-        "address delete 2001:db8:1::1/64 dev core",
+        "ip route delete fc00::/32",
+        f"ip address delete {loopback(1)}/128 dev lo",
+        "ip address delete 2001:db8:1::1/64 dev core",
+        "tc qdisc delete dev core clsact",
+        "tc qdisc delete dev red clsact",
+        "tc filter delete dev red ingress",
+        "tc filter delete dev red egress pref 196 handle 1 bpf",
     ):
-        node.ip(damage)
+        node.run(damage)
         becomes(lambda: host_state(node), intact)
     sessions = net.pe1.neighbor(loopback(2))["sessions"]
     net.pe1.cli(f"clear {loopback(2)}")

@@ -70,13 +70,16 @@ pub(crate) enum News {
     Links,
     Routes,
     OurRouteRemoved(IpNet),
+    /// From the link with this index. It may have been ours.
+    FilterRemoved(u32),
 }
 
 /// Tells when something may have changed.
 pub(crate) fn watch() -> io::Result<impl Stream<Item = News> + Unpin> {
-    use MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Link};
-    let (connection, _, messages) =
-        rtnetlink::new_multicast_connection(&[Link, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route])?;
+    use MulticastGroup::{Ipv4Ifaddr, Ipv4Route, Ipv6Ifaddr, Ipv6Route, Link, Tc};
+    let (connection, _, messages) = rtnetlink::new_multicast_connection(&[
+        Link, Ipv4Ifaddr, Ipv6Ifaddr, Ipv4Route, Ipv6Route, Tc,
+    ])?;
     tokio::spawn(connection);
     Ok(messages.filter_map(|(message, _)| {
         std::future::ready(match message.payload {
@@ -87,6 +90,10 @@ pub(crate) fn watch() -> io::Result<impl Stream<Item = News> + Unpin> {
                 read_route(&route)
                     .map(|r| if r.ours { News::OurRouteRemoved(r.prefix) } else { News::Routes })
             }
+            NetlinkPayload::InnerMessage(
+                RouteNetlinkMessage::DelTrafficFilter(removed)
+                | RouteNetlinkMessage::DelQueueDiscipline(removed),
+            ) => Some(News::FilterRemoved(removed.header.index as u32)),
             _ => Some(News::Links),
         })
     }))
@@ -222,13 +229,10 @@ impl Netlink {
         self.request(RouteNetlinkMessage::NewTrafficFilter(filter), NLM_F_CREATE).await
     }
 
-    /// Removes our filters from an interface, if it has any.
-    pub(crate) async fn remove_filters(&self, index: u32) {
-        for hook in [Hook::Ingress, Hook::Egress] {
-            let _absent = self
-                .request(RouteNetlinkMessage::DelTrafficFilter(filter_message(index, hook)), 0)
-                .await;
-        }
+    /// Removes our filter from a hook, if it has one.
+    pub(crate) async fn remove_filter(&self, index: u32, hook: Hook) {
+        let message = RouteNetlinkMessage::DelTrafficFilter(filter_message(index, hook));
+        let _absent = self.request(message, 0).await;
     }
 
     async fn request(&self, message: RouteNetlinkMessage, flags: u16) -> io::Result<()> {

@@ -85,6 +85,10 @@ impl Host {
             News::Routes | News::OurRouteRemoved(_) => {
                 self.read_at.get_or_insert(self.rest_until.max(Instant::now() + SETTLE));
             }
+            News::FilterRemoved(index) => {
+                self.ports.doubt_filters(*index);
+                self.note(&News::Links);
+            }
             News::Links if self.links_outdated => {}
             News::Links => {
                 (self.links_outdated, self.read_at) = (true, Some(Instant::now() + SETTLE))

@@ -68,6 +68,12 @@ impl Ports {
         true
     }
 
+    /// Has the next reconciliation set a link's filters again.
+    pub(super) fn doubt_filters(&mut self, index: u32) {
+        let attachments = self.ports.values_mut().filter_map(|port| port.attached.as_mut());
+        attachments.filter(|attached| attached.index == index).for_each(|a| a.host = None);
+    }
+
     pub(super) fn clear(&mut self) {
         self.ports.clear();
     }
@@ -121,7 +127,8 @@ impl Ports {
             .replace(listed.clone())
             .unwrap_or_else(|| links.iter().map(|link| link.index).collect());
         for index in before.difference(&listed) {
-            netlink.remove_filters(*index).await;
+            netlink.remove_filter(*index, Hook::Ingress).await;
+            netlink.remove_filter(*index, Hook::Egress).await;
         }
         let mut faults = self.set_addresses(&wanted, &found, netlink).await;
         if let Some(loopback) =
@@ -285,7 +292,7 @@ impl Port {
             |side| if self.is_core() { Program::core(side, host) } else { Program::customer(side) };
         if self.is_core() && attached.host.is_none() {
             // It may have been a customer interface before.
-            netlink.remove_filters(attached.index).await;
+            netlink.remove_filter(attached.index, Hook::Egress).await;
         }
         netlink.set_filter(attached.index, Hook::Ingress, program(Side::Host).octets()).await?;
         if !self.is_core() {
