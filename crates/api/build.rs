@@ -1,24 +1,64 @@
-//! Compiles `proto/` with protox, so that no protoc is needed.
+//! Compiles `proto/` with protox, so that no protoc is needed, and has serde see the messages as
+//! people would write them.
 
-/// Fields that hold an enumeration, which JSON shows as a word and not as a number.
-const ENUM_FIELDS: [(&str, &str); 6] = [
-    ("Neighbor.state", "SessionState"),
-    ("Route.status", "RouteStatus"),
-    ("Sid.state", "InstallState"),
-    ("Interface.state", "InterfaceState"),
-    ("FibEntry.state", "InstallState"),
-    ("NextHop.action", "NextHopAction"),
-];
+use prost::Message;
+use protox::prost_reflect::{DescriptorPool, Kind};
+
+const SERVICES: [&str; 4] = ["router", "config", "injection", "watch"];
+/// Its messages are read and written with the configuration file's keys.
+const OBJECTS: &str = "sidway/v1/objects.proto";
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=../../proto");
-    let descriptors = protox::compile(["sidway/v1/router.proto"], ["../../proto"])?;
+    let files =
+        protox::compile(SERVICES.map(|name| format!("sidway/v1/{name}.proto")), ["../../proto"])?;
+    std::fs::write(
+        format!("{}/descriptors.bin", std::env::var("OUT_DIR")?),
+        files.encode_to_vec(),
+    )?;
+
     let mut builder = tonic_prost_build::configure()
         .btree_map(".")
-        .message_attribute(".", "#[derive(serde::Serialize)]");
-    for (field, kind) in ENUM_FIELDS {
-        let attribute = format!("#[serde(serialize_with = \"crate::as_word::<{kind}, _>\")]");
-        builder = builder.field_attribute(format!(".sidway.v1.{field}"), attribute);
+        .message_attribute(".", "#[derive(serde::Serialize)]")
+        .enum_attribute(
+            "Object.kind",
+            "#[derive(serde::Serialize, serde::Deserialize)] #[serde(rename_all = \"kebab-case\")]",
+        )
+        .enum_attribute("Change.operation", "#[derive(serde::Serialize)]")
+        .enum_attribute("Object.kind", "#[allow(clippy::large_enum_variant)]")
+        .enum_attribute("Change.operation", "#[allow(clippy::large_enum_variant)]")
+        .field_attribute("FilterConfig.rules", "#[serde(rename = \"rule\")]");
+    for message in DescriptorPool::from_file_descriptor_set(files.clone())?.all_messages() {
+        let (name, is_object) = (message.name(), message.parent_file().name() == OBJECTS);
+        let is_wrapper = matches!(name, "Object" | "TextList");
+        if is_object {
+            let style = if is_wrapper {
+                "transparent"
+            } else {
+                "default, deny_unknown_fields, rename_all = \"kebab-case\""
+            };
+            builder = builder.message_attribute(
+                name,
+                format!("#[derive(serde::Deserialize)] #[serde({style})]"),
+            );
+        }
+        for field in message.fields().filter(|_| !is_wrapper) {
+            let mut options = Vec::new();
+            if let Kind::Enum(kind) = field.kind() {
+                options.push(format!("serialize_with = \"crate::as_word::<{}, _>\"", kind.name()));
+                options.extend(is_object.then(|| {
+                    format!("deserialize_with = \"crate::from_word::<{}, _>\"", kind.name())
+                }));
+            }
+            options
+                .extend(is_object.then(|| "skip_serializing_if = \"crate::is_unset\"".to_owned()));
+            if !options.is_empty() {
+                builder = builder.field_attribute(
+                    format!(".{}", field.full_name()),
+                    format!("#[serde({})]", options.join(", ")),
+                );
+            }
+        }
     }
-    Ok(builder.compile_fds(descriptors)?)
+    Ok(builder.compile_fds(files)?)
 }

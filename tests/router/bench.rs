@@ -86,6 +86,7 @@ pub(crate) struct Bench {
     pub(crate) entries: BTreeMap<Key, Entry>,
     pub(crate) refuse: fn(&Change) -> bool,
     pub(crate) saved: BTreeMap<SidKey, Assignment>,
+    pub(crate) disk_full: bool,
     down: BTreeSet<String>,
 }
 
@@ -99,7 +100,15 @@ impl Bench {
         saved: Option<BTreeMap<SidKey, Assignment>>,
         refuse: fn(&Change) -> bool,
     ) -> Self {
-        let (now, config) = (Instant::now(), config(text));
+        Self::run(config(text), saved, refuse)
+    }
+
+    pub(crate) fn run(
+        config: Config,
+        saved: Option<BTreeMap<SidKey, Assignment>>,
+        refuse: fn(&Change) -> bool,
+    ) -> Self {
+        let now = Instant::now();
         let capabilities =
             Capabilities { reaches_everything: config.backend() == sidway_daemon::Backend::None };
         let router = Router::new(config, capabilities, saved.clone(), 1, now);
@@ -112,6 +121,7 @@ impl Bench {
             entries,
             refuse,
             saved: saved.unwrap_or_default(),
+            disk_full: false,
             down,
         };
         bench.settle();
@@ -123,8 +133,23 @@ impl Bench {
     }
 
     pub(crate) fn reload(&mut self, text: &str) {
-        self.router.configure(config(text), self.now);
+        self.router.configure(self.router.config().with_file(&config(text)).unwrap(), self.now);
         self.settle();
+    }
+
+    /// Applies changes written one to a line, as `add vrf name = "red", rd = "1:1"` or `delete vrf red`.
+    pub(crate) fn apply(&mut self, lines: &str) -> Result<Vec<String>, tonic::Status> {
+        let config = api::changed(self.router.config(), lines.lines().map(change).collect())?;
+        let differences = self.router.config().differences(&config);
+        self.router.configure(config, self.now);
+        self.settle();
+        let describe = |d: &v1::Difference| {
+            format!("{} {} {}", word(d.kind()), d.object, d.details.join(", "))
+        };
+        Ok(differences
+            .iter()
+            .map(|difference| describe(difference).trim_end().to_owned())
+            .collect())
     }
 
     pub(crate) fn wait(&mut self, seconds: f64) {
@@ -141,7 +166,11 @@ impl Bench {
     }
 
     fn program(&mut self) -> bool {
-        self.router.services.take_assignments().inspect(|all| self.saved.clone_from(all));
+        if self.router.services.has_unsaved_assignments() && !self.disk_full {
+            self.saved.clone_from(self.router.services.assignments());
+            self.router.services.assignments_saved(self.router.speaker.rib_mut());
+            return true;
+        }
         let Some(changes) = self.router.services.take_changes() else { return false };
         let mut refusals = Vec::new();
         for (index, change) in changes.iter().enumerate() {
@@ -483,4 +512,26 @@ pub(crate) fn open(asn: u32, router_id: Ipv4Addr) -> Open {
         (Family::Vpnv4.code(), 2),
     ]));
     Open::new(Asn(asn), 0, router_id, capabilities)
+}
+
+fn change(line: &str) -> v1::Change {
+    use v1::change::Operation::*;
+    let [verb, kind, rest] = line.trim().splitn(3, ' ').collect::<Vec<_>>()[..] else {
+        panic!("{line}")
+    };
+    let object = || toml::from_str(&format!("{kind} = {{ {rest} }}")).unwrap();
+    let operation = match verb {
+        "add" => Add(object()),
+        "update" => Update(object()),
+        "put" => Put(object()),
+        _ => {
+            let kind = (1..8)
+                .find(|number| word(v1::ObjectKind::try_from(*number).unwrap()) == kind)
+                .unwrap();
+            let mut parts = rest.split(' ').map(str::to_owned);
+            let [name, vrf, next_hop] = [(); 3].map(|()| parts.next().unwrap_or_default());
+            Delete(v1::ObjectKey { kind, name, vrf, next_hop })
+        }
+    };
+    v1::Change { operation: Some(operation) }
 }

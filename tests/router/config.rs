@@ -126,6 +126,19 @@ fn each_fault_is_placed_named_and_mended() {
             "\"vpnv4\"",
         ),
         (&format!("{neighbor} #!; vrf = \"red\""), "another AS", "its own"),
+        (
+            "[[filter]]; name = \"f\"; [[filter.rule]]; action = \"accept\"; match.prefixes = [] #!",
+            "matches nothing",
+            "remove it",
+        ),
+        ("[[sid]]; address = \"fc00:0:1:9::\"; behavior = \"End.DX4\" #!", "wrong keys", "`via`"),
+        (
+            "[[sid]]; address = \"fc00:0:1:9::\"; behavior = \"End.Q\" #!",
+            "not an endpoint behavior",
+            "End.DT46",
+        ),
+        ("[api]; listen = [\"[::]:50051\"] #!", "take over the router", "allow-plain-text"),
+        ("[api] #!; key = \"k\"", "TLS needs", "certificate and client-ca"),
         ("[dataplane]; backend = \"dpdk\" #!", "`backend` cannot be \"dpdk\"", "userspace"),
         (
             "[[filter]]; name = \"f\"; [[filter.rule]]; action = \"accept\"; match.prefixes = [\"10.0.0.0/8 le 4\"] #!",

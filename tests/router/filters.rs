@@ -27,7 +27,7 @@ fn conditions_match_as_documented() {
         a.extended_communities.push(ExtendedCommunity::from_color(9));
     });
     let matching = r#"prefixes = ["10.2.0.0/24"]|prefixes = ["::/0 le 128", "10.0.0.0/8 ge 24"]|prefixes = ["10.0.0.0/8 ge 16 le 24"]|communities = ["9:9", "1:2"]|communities = ["1:2:3"]|route-targets = ["65000:1"]|colors = [9]|as-path = "1 *"|as-path = "* 2 3"|as-path = "? ? ? ?"|as-path = "* 2 * 3 *"|colors = [9], as-path = "*""#;
-    let others = r#"prefixes = ["10.0.0.0/8"]|prefixes = ["10.0.0.0/8 le 23"]|prefixes = ["10.0.0.0/8 ge 25"]|prefixes = []|communities = ["2:1"]|route-targets = ["65000:2"]|colors = [8]|as-path = ""|as-path = "1 2 3"|as-path = "* 2"|as-path = "? ? ?"|colors = [9], as-path = "2 *""#;
+    let others = r#"prefixes = ["10.0.0.0/8"]|prefixes = ["10.0.0.0/8 le 23"]|prefixes = ["10.0.0.0/8 ge 25"]|communities = ["2:1"]|route-targets = ["65000:2"]|colors = [8]|as-path = ""|as-path = "1 2 3"|as-path = "* 2"|as-path = "? ? ?"|colors = [9], as-path = "2 *""#;
     for (conditions, accepted) in [(matching, 1), (others, 0)] {
         for condition in conditions.split('|') {
             let mut bench = Bench::new(&importing(&format!(

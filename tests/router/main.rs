@@ -2,16 +2,20 @@
 
 mod bench;
 mod best_path;
+mod changes;
 mod config;
 mod customers;
 mod edge;
 mod export;
 mod filters;
 mod import;
+mod injection;
 mod networks;
+mod objects;
 mod reflection;
 mod restart;
 mod routes;
 mod scale;
 mod sessions;
 mod sids;
+mod watches;

@@ -114,3 +114,38 @@ fn the_same_configuration_again_sends_and_programs_nothing_and_another_vrf_only_
     // A table and a SID, each set and removed.
     assert_eq!((bench.router.services.fib().writes(), bench.take(peer)), (writes + 4, vec![]));
 }
+
+#[test]
+fn an_allocated_sid_is_advertised_only_once_it_is_on_disk() {
+    let mut bench = Bench::new(&PE.replace(LOCATOR, ""));
+    let peer = bench.establish("2001:db8::2", 65000);
+    bench.disk_full = true;
+    bench.reload(&format!("{PE}ipv6-sid = \"fc00:0:1:6::\""));
+    assert_eq!(bench.held(peer), ["65000:1 fd00:1::/64 fc00:0:1:6::"]);
+    bench.disk_full = false;
+    bench.settle();
+    assert_eq!(bench.held(peer).len(), 2);
+}
+
+#[test]
+fn static_sids_are_served_and_allocation_goes_around_them() {
+    let statics = r#"
+        [[sid]]
+        address = "fc00:0:1:40::"
+        behavior = "end.dt46"
+        vrf = "red"
+        [[sid]]
+        address = "fc09::4"
+        behavior = "End.DX4"
+        interface = "site"
+        via = "10.0.1.2"
+    "#;
+    let mut bench = Bench::new(&format!("{PE}{statics}"));
+    let allocated = ["red End.DT4 fc00:0:1:41::", "red End.DT6 fc00:0:1:42::"];
+    assert_eq!(
+        bench.sids(),
+        [allocated, ["red End.DT46 fc00:0:1:40::", "red End.DX4 fc09::4"]].concat()
+    );
+    bench.reload(PE);
+    assert_eq!(bench.sids(), allocated);
+}

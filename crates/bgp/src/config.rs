@@ -6,14 +6,14 @@ use std::rc::Rc;
 use std::str::FromStr;
 
 use ipnet::IpNet;
-use serde::{Deserialize, de};
+use serde::{Deserialize, Serialize, de};
 use sidway_wire::{Asn, ExtendedCommunity, Family, FamilySet, ParseError};
 
 use crate::{Filter, Instance, Transport};
 
 const PORT: u16 = 179;
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct SpeakerConfig {
     pub asn: Asn,
@@ -30,7 +30,7 @@ pub struct SpeakerConfig {
     pub restart_time: u16,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct NeighborConfig {
     pub address: Remote,
@@ -76,7 +76,7 @@ pub struct NeighborConfig {
     /// How often our AS may appear in a path that we accept.
     #[serde(default)]
     pub allow_own_as: u8,
-    #[serde(default, deserialize_with = "site_of_origin")]
+    #[serde(default, deserialize_with = "site_of_origin", serialize_with = "site_as_text")]
     pub site_of_origin: Option<ExtendedCommunity>,
     #[serde(default)]
     pub default_originate: bool,
@@ -98,8 +98,15 @@ fn number<const N: u16>() -> u16 {
 fn site_of_origin<'de, D: de::Deserializer<'de>>(
     input: D,
 ) -> Result<Option<ExtendedCommunity>, D::Error> {
-    let text = String::deserialize(input)?;
-    ExtendedCommunity::parse_site_of_origin(text.trim()).map(Some).map_err(de::Error::custom)
+    let site = |text: String| ExtendedCommunity::parse_site_of_origin(text.trim());
+    Option::deserialize(input)?.map(site).transpose().map_err(de::Error::custom)
+}
+
+fn site_as_text<S: serde::Serializer>(
+    site: &Option<ExtendedCommunity>,
+    output: S,
+) -> Result<S::Ok, S::Error> {
+    site.map(|site| site.to_string().replace("origin:", "")).serialize(output)
 }
 
 impl SpeakerConfig {
@@ -153,10 +160,10 @@ impl fmt::Display for Remote {
     }
 }
 
-sidway_wire::deserialize_from_text!(Remote);
+sidway_wire::serde_as_text!(Remote);
 
 /// A TCP-MD5 key. It does not print.
-#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Password(pub String);
 
 impl fmt::Debug for Password {
@@ -165,7 +172,7 @@ impl fmt::Debug for Password {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum AddPathMode {
     Receive,
@@ -173,7 +180,7 @@ pub enum AddPathMode {
     Both,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum MalformedService {
     #[default]
@@ -181,12 +188,29 @@ pub enum MalformedService {
     Discard,
 }
 
-/// `true`, `false`, or a list of families.
+/// Written as `true`, `false`, or a list of families.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
 #[serde(untagged, expecting = "this is neither true, false nor a list of families")]
 pub enum FamilyChoice {
     All(bool),
     Some(FamilySet),
+}
+
+impl FamilyChoice {
+    fn families(self) -> FamilySet {
+        match self {
+            Self::All(all) => {
+                Family::ALL.into_iter().filter(|family| all && *family != Family::Rtc).collect()
+            }
+            Self::Some(families) => families,
+        }
+    }
+}
+
+impl Serialize for FamilyChoice {
+    fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+        self.families().serialize(output)
+    }
 }
 
 /// A neighbor with the names in its configuration looked up.
@@ -224,11 +248,7 @@ impl Neighbor {
 
     /// SIDs stop at the AS's edge unless the operator says otherwise (RFC 9252 §9).
     fn inside_domain(&self, choice: Option<FamilyChoice>, family: Family) -> bool {
-        match choice {
-            Some(FamilyChoice::All(all)) => all,
-            Some(FamilyChoice::Some(families)) => families.contains(family),
-            None => !self.external,
-        }
+        choice.map_or(!self.external, |choice| choice.families().contains(family))
     }
 
     pub(crate) fn transport(&self) -> Transport {

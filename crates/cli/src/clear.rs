@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use anyhow::Result;
+use sidway_api::v1::router_service_client::RouterServiceClient;
 use sidway_api::v1::{ClearMode, ClearNeighborRequest};
 
 use crate::client::{Address, refusal};
@@ -42,6 +43,9 @@ pub(crate) async fn run(arguments: Arguments, api: &Address) -> Result<()> {
         mode: mode.into(),
         message: arguments.message.unwrap_or_default(),
     };
-    api.connect().await?.clear_neighbor(request).await.map_err(refusal)?;
+    RouterServiceClient::new(api.connect().await?)
+        .clear_neighbor(request)
+        .await
+        .map_err(refusal)?;
     Ok(())
 }

@@ -3,9 +3,12 @@
 mod clear;
 mod client;
 mod decode;
+mod inject;
 mod lab;
+mod objects;
 mod show;
 mod table;
+mod watch;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::path::PathBuf;
@@ -14,7 +17,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use sidway_daemon::Config;
-use sidway_daemon::document::{self, printable};
+use sidway_daemon::document::printable;
 use tracing_subscriber::EnvFilter;
 
 /// A BGP speaker and provider-edge router for SRv6 services.
@@ -44,6 +47,12 @@ enum Command {
     Lab(lab::Arguments),
     /// Show what a running router knows
     Show(show::Arguments),
+    /// Follow a running router's neighbors, routes or FIB
+    Watch(watch::Arguments),
+    #[command(flatten)]
+    Objects(objects::Command),
+    #[command(flatten)]
+    Inject(inject::Command),
     /// Reset a neighbor's session, or exchange its routes again
     Clear(clear::Arguments),
     /// Decode BGP messages from a capture, raw bytes or hex text
@@ -63,10 +72,10 @@ fn main() -> ExitCode {
             return ExitCode::SUCCESS;
         }
         let _ = out.flush();
-        let _ = match error.downcast_ref::<document::Error>() {
-            Some(rendered) => writeln!(io::stderr(), "{rendered}"),
-            None => writeln!(io::stderr(), "error: {}", printable(&format!("{error:#}"))),
-        };
+        // A fault in a file comes with its own heading and several lines.
+        let text = format!("{error:#}");
+        let text = format!("error: {}", text.strip_prefix("error: ").unwrap_or(&text));
+        let _ = text.lines().try_for_each(|line| writeln!(io::stderr(), "{}", printable(line)));
         if error.is::<client::WrongCall>() { ExitCode::from(2) } else { ExitCode::FAILURE }
     })
 }
@@ -88,6 +97,13 @@ fn execute(Arguments { command, api }: Arguments, out: &mut impl Write) -> Resul
         }
         Command::Decode(arguments) => decode::run(&arguments, out)?,
         Command::Show(arguments) => client_runtime()?.block_on(show::run(arguments, &api, out))?,
+        Command::Watch(arguments) => {
+            client_runtime()?.block_on(watch::run(arguments, &api, out))?
+        }
+        Command::Objects(command) => {
+            client_runtime()?.block_on(objects::run(command, &api, out))?
+        }
+        Command::Inject(command) => client_runtime()?.block_on(inject::run(command, &api))?,
         Command::Clear(arguments) => client_runtime()?.block_on(clear::run(arguments, &api))?,
     }
     Ok(ExitCode::SUCCESS)
@@ -97,8 +113,7 @@ fn execute(Arguments { command, api }: Arguments, out: &mut impl Write) -> Resul
 fn start_logging(level: &str) {
     let wanted = std::env::var("SIDWAY_LOG").unwrap_or_else(|_| level.to_owned());
     // The netlink crates warn of every attribute that is newer than they are.
-    let filter =
-        EnvFilter::new(format!("{},netlink_packet_route=error,netlink_proto=error", wanted));
+    let filter = EnvFilter::new(format!("{wanted},netlink_packet_route=error,netlink_proto=error"));
     let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
     logs.with_ansi(colour).with_target(false).log_internal_errors(false).init();

@@ -50,8 +50,7 @@ impl Router {
         });
         let neighbors = neighbors.collect();
         self.speaker.configure(config.bgp.clone(), neighbors, now);
-        let takes_over = self.speaker.takes_over_vpn_routes();
-        self.services.configure(intent, config.bgp.asn, takes_over, self.speaker.rib_mut());
+        self.services.configure(intent, &mut self.speaker);
         self.speaker.refresh_addresses(&self.services);
         self.config = config;
     }

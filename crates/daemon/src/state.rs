@@ -7,10 +7,12 @@ use std::net::IpAddr;
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 use sidway_fib::Payload;
 use sidway_services::{Assignment, SidKey};
+
+use crate::config::Object;
 
 const FORMAT: u32 = 1;
 const STATE_FILE: &str = "state.json";
@@ -33,6 +35,8 @@ struct Version {
 struct Saved {
     format: u32,
     sids: Vec<SavedSid>,
+    /// With the configuration file's keys.
+    objects: Vec<Object>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -75,7 +79,7 @@ impl StateFolder {
     }
 
     /// `None` if no router has run here.
-    pub(crate) fn load(&self) -> Result<Option<Assignments>> {
+    pub(crate) fn load(&self) -> Result<Option<(Assignments, Vec<Object>)>> {
         let path = self.path.join(STATE_FILE);
         let octets = match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
@@ -94,15 +98,18 @@ impl StateFolder {
                 path.display()
             );
         }
-        let saved: Saved = serde_json::from_slice(&octets).with_context(damaged)?;
+        // Serde's message could quote a password.
+        let saved: Saved = serde_json::from_slice(&octets)
+            .map_err(|error| anyhow!("at line {}", error.line()))
+            .with_context(damaged)?;
         let entry = |SavedSid { vrf, payload, gateway, locator, function }| {
             (SidKey { vrf, gateway, payload }, Assignment { locator, function })
         };
-        Ok(Some(saved.sids.into_iter().map(entry).collect()))
+        Ok(Some((saved.sids.into_iter().map(entry).collect(), saved.objects)))
     }
 
     /// The file is replaced whole, and is on disk when this returns.
-    pub(crate) fn save(&self, assignments: &Assignments) -> Result<()> {
+    pub(crate) fn save(&self, assignments: &Assignments, objects: &[Object]) -> Result<()> {
         let entry = |(key, assignment): (&SidKey, &Assignment)| {
             let (SidKey { vrf, gateway, payload }, Assignment { locator, function }) =
                 (key.clone(), assignment.clone());
@@ -111,6 +118,7 @@ impl StateFolder {
         let text = serde_json::to_vec_pretty(&Saved {
             format: FORMAT,
             sids: assignments.iter().map(entry).collect(),
+            objects: objects.to_vec(),
         })?;
         let (path, draft) = (self.path.join(STATE_FILE), self.path.join("state.json.new"));
         let write = || {

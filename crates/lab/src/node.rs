@@ -173,7 +173,11 @@ impl Node {
         let Some(router) = &mut self.router else { return false };
         router.handle_timeout(now);
         let mut busy = router.work();
-        self.saved = router.services.take_assignments().cloned().or(self.saved.take());
+        if router.services.has_unsaved_assignments() {
+            self.saved = Some(router.services.assignments().clone());
+            router.services.assignments_saved(router.speaker.rib_mut());
+            busy = true;
+        }
         while let Some(changes) =
             self.router.as_mut().and_then(|router| router.services.take_changes())
         {

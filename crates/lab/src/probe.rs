@@ -144,14 +144,10 @@ impl Network {
             }
             Step::Decapsulated { sid } => {
                 let mut sids = services.into_iter().flat_map(|services| services.sids());
-                let found = sids.find_map(|status| {
-                    Some((
-                        status.sid.ok().filter(|(own, _)| own.prefix.contains(&sid))?.0,
-                        status.key,
-                    ))
-                });
-                found.map_or("decapsulated".to_owned(), |(own, key)| {
-                    format!("{} into {}", own.behavior, table_name(key.vrf.as_deref()))
+                let found = sids
+                    .find(|own| own.sid.as_ref().is_ok_and(|(prefix, _)| prefix.contains(&sid)));
+                found.map_or("decapsulated".to_owned(), |own| {
+                    format!("{} into {}", own.behavior, table_name(own.vrf))
                 })
             }
             Step::Leaked { to } => format!("leaked into {}", table(to)),

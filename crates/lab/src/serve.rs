@@ -1,14 +1,18 @@
 //! Keeps a lab running in real time, with an API socket for each router.
 
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::path::Path;
 use std::task::Poll;
 
 use anyhow::Result;
-use sidway_daemon::api::{Call, Server};
+use sidway_api::v1::{Change, Difference};
+use sidway_daemon::Router;
+use sidway_daemon::api::{self, Call, Server, Standing};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{Duration, Instant, sleep};
+use tonic::Status;
 
 use crate::Network;
 
@@ -26,11 +30,11 @@ pub async fn serve(
         servers.push((
             name.to_owned(),
             calls,
-            Server::start(&folder.join(format!("{name}.sock")), sender)?,
+            Server::start(&folder.join(format!("{name}.sock")), sender).await?,
         ));
     }
     ready()?;
-    let mut last = Instant::now();
+    let (mut last, mut standing) = (Instant::now(), BTreeMap::<String, Standing>::new());
     loop {
         let next_call = poll_fn(|context| {
             let mut calls =
@@ -54,8 +58,35 @@ pub async fn serve(
                 let counters = network.counters(&name);
                 call(network.router(&name), &counters);
             }
+            (_, Some((name, Call::Standing(call)))) => {
+                standing.entry(name).or_default().0.push(call)
+            }
+            (now, Some((name, Call::Configure { changes, dry_run, reply }))) => {
+                let _unheard = reply.send(configure(network.router(&name), changes, dry_run, now));
+            }
             (_, None) => {}
         }
         network.settle();
+        for (name, calls) in &mut standing {
+            let now = network.now;
+            while calls.run(network.router(name), now) {}
+        }
     }
+}
+
+/// A router of the lab has neither a file to read again nor a state folder.
+fn configure(
+    router: &mut Router,
+    changes: Option<Vec<Change>>,
+    dry_run: bool,
+    now: std::time::Instant,
+) -> Result<Vec<Difference>, Status> {
+    let changes = changes
+        .ok_or_else(|| Status::failed_precondition("a lab reads its files only when it starts"))?;
+    let config = api::changed(router.config(), changes)?;
+    let differences = router.config().differences(&config);
+    if !dry_run {
+        router.configure(config, now);
+    }
+    Ok(differences)
 }

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::HashMap;
-use sidway_bgp::{Instance, Path, Rib, TableKey};
+use sidway_bgp::{Instance, Path, Rib, Speaker, TableKey};
 use sidway_fib::{Endpoint, Entry, Key, TableId};
 use sidway_wire::{Asn, Attributes, Family, Label, Nlri, TargetMembership};
 
 use crate::import::Importer;
-use crate::sids::Request;
+use crate::sids::{Request, Static};
 use crate::table::{Table, Vrf};
-use crate::{Intent, Services, SidKey, SidMode};
+use crate::{Intent, Services, SidKey, SidMode, StaticSid};
 
 impl Services {
     /// The RIB instance that a VRF has or, if it is new, will have. Neighbors can thus be moved to
@@ -24,8 +24,11 @@ impl Services {
         Instance(id.0)
     }
 
-    /// `takes_over` is [`sidway_bgp::Speaker::takes_over_vpn_routes`].
-    pub fn configure(&mut self, intent: Intent, asn: Asn, takes_over: bool, rib: &mut Rib) {
+    /// The speaker must have been moved to the new configuration first.
+    pub fn configure(&mut self, intent: Intent, speaker: &mut Speaker) {
+        let (takes_over, asn) = (speaker.takes_over_vpn_routes(), speaker.config().asn);
+        let constrains = speaker.speaks(Family::Rtc);
+        let rib = speaker.rib_mut();
         let locators: Vec<_> = intent.locators.iter().map(|locator| locator.prefix).collect();
         if locators != self.underlay.locators {
             self.underlay.locators = locators;
@@ -43,7 +46,7 @@ impl Services {
         if vrfs_changed || takeover_changed {
             self.configure_import(rib);
         }
-        self.configure_memberships(asn, rib);
+        self.configure_memberships(asn, constrains, rib);
         for id in self.tables.keys().copied().collect::<Vec<_>>() {
             self.refresh_sids(id, rib);
             self.refresh_local(id, rib);
@@ -122,7 +125,28 @@ impl Services {
             (key.gateway.is_some() && config.sid_mode == Some(SidMode::PerCe))
                 .then(|| config.locator.clone())
         };
-        self.sids.configure(&self.intent.locators, requests, dormant, &mut self.fib);
+        let statics =
+            self.intent.sids.iter().filter_map(|sid| {
+                Some(Static::new(sid, self.endpoint(sid)?, &self.intent.locators))
+            });
+        self.sids.configure(
+            &self.intent.locators,
+            requests,
+            statics.collect(),
+            dormant,
+            &mut self.fib,
+        );
+    }
+
+    fn endpoint(&self, sid: &StaticSid) -> Option<Endpoint> {
+        Some(match sid.kind()? {
+            (payload, false) => Endpoint::Table { payload, table: *self.by_name.get(&sid.vrf)? },
+            (payload, true) => {
+                let interface =
+                    self.interfaces.iter().find(|i| sid.interface.as_ref() == Some(&i.name))?.id;
+                Endpoint::CrossConnect { payload, interface, gateway: sid.via? }
+            }
+        })
     }
 
     fn configure_import(&mut self, rib: &mut Rib) {
@@ -140,8 +164,8 @@ impl Services {
     }
 
     /// Asks RT-constrain peers for the targets that our VRFs import (RFC 4684 §4).
-    fn configure_memberships(&mut self, asn: Asn, rib: &mut Rib) {
-        let targets = self.intent.vrfs.iter().flat_map(|vrf| vrf.imports());
+    fn configure_memberships(&mut self, asn: Asn, has_peers: bool, rib: &mut Rib) {
+        let targets = self.intent.vrfs.iter().filter(|_| has_peers).flat_map(|vrf| vrf.imports());
         let wanted: BTreeSet<_> =
             targets.map(|target| TargetMembership::new(asn, target)).collect();
         let path = Path::local(rib.intern(Attributes::default()), &self.source, Label::default());

@@ -5,7 +5,7 @@ use std::rc::Rc;
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
-use sidway_bgp::{LocalSid, Path, Rib, Slot, SourceKind, TableKey, Unusable};
+use sidway_bgp::{LocalSid, Path, Rib, Slot, TableKey, Unusable};
 use sidway_fib::{Endpoint, NextHop, Payload, TableId};
 use sidway_wire::{Attributes, ExtendedCommunity, Family, Label, Nlri, RouteDistinguisher};
 
@@ -107,7 +107,7 @@ impl Services {
     fn gateway(&self, id: TableId, prefix: IpNet, path: &Path) -> Option<IpAddr> {
         let table = &self.tables[&id];
         table.vrf.as_ref().filter(|vrf| vrf.config.sid_mode == Some(SidMode::PerCe))?;
-        if path.source.kind != SourceKind::Local {
+        if !path.source.is_own() {
             return Some(path.attributes.next_hop.address.to_canonical());
         }
         match table.local.get(&prefix)?.hops[..] {

@@ -4,7 +4,7 @@
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
-use sidway_bgp::{Path, Rib, Slot, SourceKind, TableKey, Unusable};
+use sidway_bgp::{Path, Rib, Slot, TableKey, Unusable};
 use sidway_fib::TableId;
 use sidway_wire::{Family, Nlri, RouteTarget};
 use smallvec::SmallVec;
@@ -28,13 +28,21 @@ pub(crate) struct Importer {
 impl Importer {
     pub(crate) fn new(rib: &mut Rib) -> Self {
         let scans = VPN.map(|family| Scan::new(rib.table_mut(TableKey::global(family))));
+        // What is said of a route that no VRF imports depends on whether there are any.
+        for family in VPN {
+            let table = rib.table_mut(TableKey::global(family));
+            (0..table.extent()).for_each(|index| table.note(Slot::at(index)));
+        }
         Self { by_target: HashMap::new(), scans, importers: Default::default() }
     }
 
     pub(crate) fn close(self, rib: &mut Rib) {
         for (scan, family) in self.scans.into_iter().zip(VPN) {
             let table = rib.table_mut(TableKey::global(family));
-            (0..table.extent()).for_each(|index| table.set_local_sid(Slot::at(index), None));
+            for slot in (0..table.extent()).map(Slot::at) {
+                table.set_local_sid(slot, None);
+                table.note(slot);
+            }
             scan.close(table);
         }
     }
@@ -89,9 +97,9 @@ impl Services {
                 targets.filter_map(|t| importer.by_target.get(&t)).flatten().copied().collect();
             tables.sort_unstable();
             tables.dedup();
-            let unusable = match path.source.kind {
+            let unusable = match path.source.is_own() {
                 _ if tables.is_empty() => continue,
-                SourceKind::Local => {
+                true => {
                     tables.retain(|table| self.by_rd.get(&rd) != Some(table));
                     None
                 }
@@ -116,16 +124,22 @@ impl Services {
             .set_local_sid(slot, table.and_then(|table| table.sids[version].as_ref()));
 
         let (nlri, family) = (Nlri::Unicast(prefix), Family::unicast(prefix));
-        let mut now = Tables::new();
+        let (mut now, mut changed) = (Tables::new(), false);
         for run in copies.chunk_by(|a, b| a.0 == b.0) {
             let paths: SmallVec<[Path; 2]> = run.iter().map(|(_, copy)| copy.clone()).collect();
-            rib.table_mut(rib_key(run[0].0, family)).replace_copies(nlri, slot, &paths);
+            changed |= rib.table_mut(rib_key(run[0].0, family)).replace_copies(nlri, slot, &paths);
             now.push(run[0].0);
         }
-        for table in importer.importers(version, slot) {
-            if now.binary_search(table).is_err() && self.tables.contains_key(table) {
+        for table in
+            importer.importers(version, slot).iter().filter(|old| now.binary_search(old).is_err())
+        {
+            changed = true;
+            if self.tables.contains_key(table) {
                 rib.table_mut(rib_key(*table, family)).replace_copies(nlri, slot, &[]);
             }
+        }
+        if changed {
+            rib.table_mut(key).note(slot);
         }
         now
     }

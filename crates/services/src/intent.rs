@@ -4,10 +4,10 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
 
 use ipnet::IpNet;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use sidway_bgp::Filter;
 use sidway_fib::{Payload, Settings};
-use sidway_wire::{RouteDistinguisher, RouteTarget};
+use sidway_wire::{Behavior, RouteDistinguisher, RouteTarget};
 
 use crate::Locator;
 
@@ -20,10 +20,11 @@ pub struct Intent {
     pub interfaces: Vec<InterfaceConfig>,
     pub routes: Vec<StaticRoute>,
     pub vrfs: Vec<VrfConfig>,
+    pub sids: Vec<StaticSid>,
     pub filters: Vec<Rc<Filter>>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct InterfaceConfig {
     pub name: String,
@@ -32,7 +33,7 @@ pub struct InterfaceConfig {
     pub addresses: Vec<IpNet>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct StaticRoute {
     pub prefix: IpNet,
@@ -43,7 +44,33 @@ pub struct StaticRoute {
     pub discard: bool,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+/// A SID that is served, but that no route of ours advertises.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, rename_all = "kebab-case")]
+pub struct StaticSid {
+    pub address: Ipv6Addr,
+    pub behavior: Behavior,
+    pub vrf: Option<String>,
+    pub interface: Option<String>,
+    pub via: Option<IpAddr>,
+}
+
+impl StaticSid {
+    /// What its behaviour decapsulates, and whether that is a cross-connect. `None` for a behaviour
+    /// that we do not serve.
+    pub fn kind(&self) -> Option<(Payload, bool)> {
+        Some(match self.behavior {
+            Behavior::END_DT4 => (Payload::Ipv4, false),
+            Behavior::END_DT6 => (Payload::Ipv6, false),
+            Behavior::END_DT46 => (Payload::Ip, false),
+            Behavior::END_DX4 => (Payload::Ipv4, true),
+            Behavior::END_DX6 => (Payload::Ipv6, true),
+            _ => return None,
+        })
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct VrfConfig {
     pub name: String,
@@ -63,7 +90,7 @@ pub struct VrfConfig {
     pub ipv6_sid: Option<Ipv6Addr>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct GlobalConfig {
     /// What we originate in the `ipv4` and `ipv6` families.
@@ -85,7 +112,7 @@ impl Default for GlobalConfig {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Advertised {
     Locators,
@@ -93,7 +120,7 @@ pub enum Advertised {
     Static,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SidMode {
     /// End.DT4 and End.DT6.

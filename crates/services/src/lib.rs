@@ -9,6 +9,7 @@ mod configure;
 mod export;
 mod fib;
 mod import;
+mod inject;
 mod intent;
 mod interfaces;
 mod local;
@@ -20,12 +21,13 @@ mod status;
 mod table;
 mod underlay;
 
-pub use fib::{Fib, Installation, RouteKind};
+pub use fib::{Fib, FibNews, Installation, RouteKind};
 pub use intent::{
-    Advertised, GlobalConfig, Intent, InterfaceConfig, SidMode, SidPlan, StaticRoute, VrfConfig,
+    Advertised, GlobalConfig, Intent, InterfaceConfig, SidMode, SidPlan, StaticRoute, StaticSid,
+    VrfConfig,
 };
 pub use interfaces::Interface;
 pub use locator::{Locator, SidFormat};
 pub use services::Services;
-pub use sids::{Assignment, Sid, SidKey};
+pub use sids::{Assignment, SidKey};
 pub use status::{RouteStatus, SidStatus, TableStatus};

@@ -4,7 +4,7 @@ use std::net::Ipv6Addr;
 use std::ops::RangeInclusive;
 
 use ipnet::Ipv6Net;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use sidway_bgp::LocalSid;
 use sidway_wire::{Behavior, Label, PrefixSid, ServiceSid, SidStructure};
 
@@ -13,7 +13,7 @@ const FIRST_LABEL: u32 = 16;
 /// Functions below this are left to IGPs and operators.
 const FIRST_FUNCTION: u64 = 0x40;
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Locator {
     pub name: String,
@@ -35,7 +35,7 @@ fn yes() -> bool {
     true
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum SidFormat {
     #[default]

@@ -29,6 +29,7 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(5);
 pub struct Services {
     pub(crate) intent: Intent,
     pub(crate) source: Rc<Source>,
+    pub(crate) injected: Rc<Source>,
     pub(crate) tables: BTreeMap<TableId, Table>,
     /// Ids are not used again, so nothing that is left over can end up in another VRF.
     pub(crate) tables_made: u32,
@@ -50,13 +51,14 @@ pub struct Services {
 }
 
 impl Services {
-    /// `assignments` are those that [`Services::take_assignments`] last gave, in an earlier run.
+    /// `assignments` are those that an earlier run saved.
     pub fn new(capabilities: Capabilities, assignments: BTreeMap<SidKey, Assignment>) -> Self {
         let mut underlay = Underlay::default();
         underlay.reaches_everything = capabilities.reaches_everything;
         Self {
             intent: Intent::default(),
             source: Source::local(),
+            injected: Source::injected(),
             tables: BTreeMap::new(),
             tables_made: 0,
             by_name: BTreeMap::new(),
@@ -122,10 +124,17 @@ impl Services {
         worked
     }
 
-    /// The SID assignments, if they have changed. They must be saved before any more changes are
-    /// taken, so that no SID is advertised that a restart could give to another.
-    pub fn take_assignments(&mut self) -> Option<&BTreeMap<SidKey, Assignment>> {
-        self.sids.take_unsaved()
+    /// An allocated SID is not advertised until [`Services::assignments_saved`] says that it is on disk.
+    pub fn has_unsaved_assignments(&self) -> bool {
+        self.sids.unsaved
+    }
+
+    pub fn assignments(&self) -> &BTreeMap<SidKey, Assignment> {
+        self.sids.assignments()
+    }
+
+    pub fn assignments_saved(&mut self, rib: &mut Rib) {
+        self.sids.mark_saved().into_iter().for_each(|table| self.sids_progressed(table, rib));
     }
 
     /// The next batch for the dataplane.
@@ -146,11 +155,7 @@ impl Services {
                 .iter()
                 .filter(|(.., sid)| sid.is_ok_and(|sid| sids.contains(&sid.prefix)));
             for id in answered.map(|(_, request, _)| request.table).collect::<BTreeSet<_>>() {
-                self.refresh_sids(id, rib);
-                self.tables
-                    .get_mut(&id)
-                    .filter(|table| table.exports.is_per_ce())
-                    .map(Table::revisit_all);
+                self.sids_progressed(id, rib);
             }
         }
         if self.fib.has_refusals() {
@@ -182,6 +187,12 @@ impl Services {
         if self.retry_at.take_if(|at| *at <= now).is_some() {
             self.fib.retry();
         }
+    }
+
+    /// Some SID of a table may have become fit to advertise.
+    fn sids_progressed(&mut self, id: TableId, rib: &mut Rib) {
+        self.refresh_sids(id, rib);
+        self.tables.get_mut(&id).filter(|table| table.exports.is_per_ce()).map(Table::revisit_all);
     }
 
     /// Picks up a table's End.DT SIDs as they now stand, and has its routes follow.

@@ -9,7 +9,7 @@ use sidway_bgp::LocalSid;
 use sidway_fib::{Endpoint, Entry, Key, Payload, TableId};
 use sidway_wire::{Behavior, Family};
 
-use crate::{Fib, Installation, Locator};
+use crate::{Fib, Installation, Locator, StaticSid};
 
 /// What a SID is for. It stays the same over restarts.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -22,7 +22,7 @@ pub struct SidKey {
 }
 
 impl SidKey {
-    pub fn behavior(&self) -> Behavior {
+    pub(crate) fn behavior(&self) -> Behavior {
         match (self.payload, self.gateway) {
             (Payload::Ipv4, None) => Behavior::END_DT4,
             (Payload::Ipv6, None) => Behavior::END_DT6,
@@ -40,10 +40,10 @@ pub struct Assignment {
     pub function: u64,
 }
 
-pub struct Sid {
-    pub prefix: Ipv6Net,
-    pub behavior: Behavior,
-    pub locator: String,
+pub(crate) struct Sid {
+    pub(crate) prefix: Ipv6Net,
+    pub(crate) behavior: Behavior,
+    pub(crate) locator: String,
     pub(crate) advertised: Rc<LocalSid>,
 }
 
@@ -53,6 +53,26 @@ pub(crate) struct Request {
     pub(crate) locator: Option<String>,
     pub(crate) explicit: Option<Ipv6Addr>,
     pub(crate) endpoint: Endpoint,
+}
+
+/// A `[[sid]]`.
+pub(crate) struct Static {
+    pub(crate) config: StaticSid,
+    pub(crate) prefix: Ipv6Net,
+    pub(crate) locator: Option<String>,
+    pub(crate) endpoint: Endpoint,
+}
+
+impl Static {
+    /// Outside the locators, it is a whole address.
+    pub(crate) fn new(config: &StaticSid, endpoint: Endpoint, locators: &[Locator]) -> Self {
+        let home = locators
+            .iter()
+            .find_map(|l| Some((l.sid(l.function_of(config.address)?), l.name.clone())));
+        let (prefix, locator) =
+            home.map_or((config.address.into(), None), |(prefix, name)| (prefix, Some(name)));
+        Self { config: config.clone(), prefix, locator, endpoint }
+    }
 }
 
 /// Why a SID has no address.
@@ -71,14 +91,17 @@ pub(crate) struct Sids {
     /// Includes per-CE SIDs that are not in use just now.
     assignments: BTreeMap<SidKey, Assignment>,
     taken: BTreeSet<Ipv6Addr>,
+    pub(crate) statics: Vec<Static>,
     /// For each locator, a function below which none is free.
     search_from: BTreeMap<String, u64>,
-    unsaved: bool,
+    /// The assignments as they are on disk.
+    saved: BTreeMap<SidKey, Assignment>,
+    pub(crate) unsaved: bool,
 }
 
 impl Sids {
     pub(crate) fn new(assignments: BTreeMap<SidKey, Assignment>) -> Self {
-        Self { assignments, ..Self::default() }
+        Self { saved: assignments.clone(), assignments, ..Self::default() }
     }
 
     /// Replaces all SIDs. `dormant` says which other assignments are to be kept, and in which locator.
@@ -86,12 +109,14 @@ impl Sids {
         &mut self,
         locators: &[Locator],
         requests: BTreeMap<SidKey, Request>,
+        statics: Vec<Static>,
         dormant: impl Fn(&SidKey) -> Option<Option<String>>,
         fib: &mut Fib,
     ) {
         self.locators = locators.to_vec();
         self.search_from.clear();
         self.taken = requests.values().filter_map(|request| request.explicit).collect();
+        self.taken.extend(statics.iter().map(|sid| sid.config.address));
         let before = std::mem::take(&mut self.assignments);
         let mut claims: Vec<_> = (before.iter())
             .filter_map(|(key, old)| {
@@ -116,17 +141,19 @@ impl Sids {
         }
         self.unsaved |= self.assignments != before;
 
-        let old = std::mem::take(&mut self.sids);
+        let old = self.prefixes();
+        self.sids.clear();
         requests.into_iter().for_each(|(key, request)| self.add(key, request, fib));
-        let kept: BTreeSet<_> =
-            self.iter().filter_map(|(_, _, sid)| Some(sid.ok()?.prefix)).collect();
-        for sid in old
-            .into_values()
-            .filter_map(|(_, sid)| sid.ok())
-            .filter(|sid| !kept.contains(&sid.prefix))
-        {
-            fib.remove(Key::Sid(sid.prefix));
-        }
+        statics.iter().for_each(|sid| {
+            fib.set(Entry::Sid { prefix: sid.prefix, endpoint: sid.endpoint.clone() })
+        });
+        self.statics = statics;
+        old.difference(&self.prefixes()).for_each(|prefix| fib.remove(Key::Sid(*prefix)));
+    }
+
+    fn prefixes(&self) -> BTreeSet<Ipv6Net> {
+        let service = self.iter().filter_map(|(.., sid)| Some(sid.ok()?.prefix));
+        service.chain(self.statics.iter().map(|sid| sid.prefix)).collect()
     }
 
     pub(crate) fn add(&mut self, key: SidKey, request: Request, fib: &mut Fib) {
@@ -178,11 +205,15 @@ impl Sids {
             .map(|(request, sid)| (request, sid.as_ref().map_err(|shortage| *shortage)))
     }
 
-    /// A SID is advertised only once the dataplane serves it.
+    /// A SID is advertised only once the dataplane serves it, and no restart could give it to another.
     pub(crate) fn ready(&self, key: &SidKey, fib: &Fib) -> Option<Rc<LocalSid>> {
         let sid = self.get(key)?.1.ok()?;
         let installed = fib.installation(Key::Sid(sid.prefix)) == Some(Installation::Installed);
-        installed.then(|| Rc::clone(&sid.advertised))
+        let function =
+            |all: &BTreeMap<_, Assignment>| all.get(key).map(|assignment| assignment.function);
+        let is_safe =
+            function(&self.assignments).is_none_or(|now| function(&self.saved) == Some(now));
+        (installed && is_safe).then(|| Rc::clone(&sid.advertised))
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&SidKey, &Request, Result<&Sid, Shortage>)> {
@@ -198,8 +229,16 @@ impl Sids {
         self.assignments.contains_key(key) || of_vrf.count() < most
     }
 
-    pub(crate) fn take_unsaved(&mut self) -> Option<&BTreeMap<SidKey, Assignment>> {
-        std::mem::take(&mut self.unsaved).then_some(&self.assignments)
+    pub(crate) fn assignments(&self) -> &BTreeMap<SidKey, Assignment> {
+        &self.assignments
+    }
+
+    /// Returns the tables whose SIDs were waiting for that.
+    pub(crate) fn mark_saved(&mut self) -> BTreeSet<TableId> {
+        let old = std::mem::replace(&mut self.saved, self.assignments.clone());
+        self.unsaved = false;
+        let new = self.sids.iter().filter(|(key, _)| old.get(key) != self.assignments.get(key));
+        new.map(|(_, (request, _))| request.table).collect()
     }
 }
 

@@ -2,16 +2,14 @@
 
 use std::net::IpAddr;
 
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 use sidway_bgp::{Instance, Slot};
 use sidway_fib::{Endpoint, InterfaceId, Key, NextHop, TableId};
-use sidway_wire::Family;
+use sidway_wire::{Behavior, Family};
 
 use crate::fib::Route;
 use crate::import::VPN;
-use crate::{
-    Fib, Installation, Interface, RouteKind, Services, Sid, SidKey, StaticRoute, VrfConfig,
-};
+use crate::{Fib, Installation, Interface, RouteKind, Services, StaticRoute, VrfConfig};
 
 pub struct TableStatus<'a> {
     pub id: TableId,
@@ -23,11 +21,13 @@ pub struct TableStatus<'a> {
 }
 
 pub struct SidStatus<'a> {
-    pub key: &'a SidKey,
+    pub vrf: Option<&'a str>,
+    pub behavior: Behavior,
+    pub locator: Option<&'a str>,
     pub explicit: bool,
     pub endpoint: &'a Endpoint,
     /// Or why there is none.
-    pub sid: Result<(&'a Sid, Installation<'a>), String>,
+    pub sid: Result<(Ipv6Net, Installation<'a>), String>,
 }
 
 pub struct RouteStatus<'a> {
@@ -72,14 +72,35 @@ impl Services {
     }
 
     pub fn sids(&self) -> impl Iterator<Item = SidStatus<'_>> {
-        self.sids.iter().map(|(key, request, sid)| SidStatus {
-            key,
+        let placed = |prefix| (prefix, self.installation(Key::Sid(prefix)));
+        let services = self.sids.iter().map(move |(key, request, sid)| SidStatus {
+            vrf: key.vrf.as_deref(),
+            behavior: sid.map_or(key.behavior(), |sid| sid.behavior),
+            locator: sid.ok().map(|sid| sid.locator.as_str()),
             explicit: request.explicit.is_some(),
             endpoint: &request.endpoint,
-            sid: sid
-                .map(|sid| (sid, self.installation(Key::Sid(sid.prefix))))
-                .map_err(|e| e.to_string()),
-        })
+            sid: sid.map(|sid| placed(sid.prefix)).map_err(|shortage| shortage.to_string()),
+        });
+        services.chain(self.sids.statics.iter().map(move |sid| {
+            SidStatus {
+                vrf: match sid.endpoint {
+                    Endpoint::Table { table, .. } => Some(table),
+                    Endpoint::CrossConnect { interface, .. } => {
+                        self.interface(interface).map(|i| i.table)
+                    }
+                }
+                .and_then(|table| self.tables.get(&table)?.name()),
+                behavior: sid.config.behavior,
+                locator: sid.locator.as_deref(),
+                explicit: true,
+                endpoint: &sid.endpoint,
+                sid: Ok(placed(sid.prefix)),
+            }
+        }))
+    }
+
+    pub fn route(&self, table: TableId, prefix: IpNet) -> Option<RouteStatus<'_>> {
+        Some(self.route_status(table, (prefix, self.fib.route(table, prefix)?)))
     }
 
     /// A table's FIB entries in order, starting after `after`.

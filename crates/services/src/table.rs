@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use ipnet::IpNet;
-use sidway_bgp::{Destination, Filter, Instance, LocalSid, Path, Rib, Slot, SourceKind, TableKey};
+use sidway_bgp::{Destination, Filter, Instance, LocalSid, Path, Rib, Slot, TableKey};
 use sidway_fib::{NextHop, TableId};
 use sidway_wire::{Attributes, Family, Label, Nlri, Origin};
 use smallvec::SmallVec;
@@ -151,7 +151,7 @@ impl Services {
             (.., Some(destination)) => self.bgp_hops(id, prefix, destination, rib),
             _ => (RouteKind::Bgp, Hops::new()),
         };
-        let was_base = self.fib.kind_of(id, prefix).is_some_and(|old| old <= RouteKind::Kernel);
+        let was_base = self.fib.route(id, prefix).is_some_and(|old| old.kind <= RouteKind::Kernel);
         if self.fib.set_route(id, prefix, kind, &hops) {
             self.underlay.route_changed(&self.fib, id, prefix);
             self.gateways_outdated |= was_base || kind <= RouteKind::Kernel;
@@ -188,19 +188,20 @@ impl Services {
     ) -> Option<(RouteKind, NextHop)> {
         let family =
             if path.copied_from.is_some() { Family::vpn(prefix) } else { Family::unicast(prefix) };
-        if path.source.kind == SourceKind::Local {
+        if path.source.is_own() {
             let original = rib.table(TableKey::global(family))?.get(path.copied_from?)?;
             return Some((
                 RouteKind::Leaked,
                 NextHop::Lookup(*self.by_rd.get(&original.nlri().rd()?)?),
             ));
         }
+        let gateway = path.attributes.next_hop.address.to_canonical();
         Some(match path.sid(family) {
+            // An injected route may have a SID of ours. Its traffic comes here, and does not leave by it.
+            Some(Ok(sid)) if self.underlay.is_own(sid) => return None,
             Some(sid) => (RouteKind::Srv6, NextHop::Encapsulate { segments: vec![sid.ok()?] }),
-            None => {
-                let gateway = path.attributes.next_hop.address.to_canonical();
-                (RouteKind::Bgp, NextHop::Unresolved { table: id, gateway })
-            }
+            None if gateway.is_unspecified() => (RouteKind::Bgp, NextHop::Discard),
+            None => (RouteKind::Bgp, NextHop::Unresolved { table: id, gateway }),
         })
     }
 }

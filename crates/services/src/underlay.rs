@@ -37,6 +37,10 @@ pub(crate) struct Underlay {
 }
 
 impl Underlay {
+    pub(crate) fn is_own(&self, sid: Ipv6Addr) -> bool {
+        self.locators.iter().any(|locator| locator.contains(&sid))
+    }
+
     /// What hinders a VPN path.
     pub(crate) fn vpn_obstacle(
         &mut self,
@@ -58,6 +62,10 @@ impl Underlay {
         prefix: IpNet,
         path: &Path,
     ) -> Option<Unusable> {
+        // Only an injected route lacks a next hop, and then we are the next hop ourselves.
+        if path.attributes.next_hop.address.is_unspecified() {
+            return None;
+        }
         if let Some(Ok(sid)) = path.sid(Family::unicast(prefix)) {
             // A route must not displace the one that leads to its own SID.
             let covers_sid = table == TableId::GLOBAL && prefix.contains(&IpAddr::V6(sid));
@@ -83,7 +91,7 @@ impl Underlay {
         shortest: u8,
         path: &Path,
     ) -> Option<Unusable> {
-        if self.locators.iter().any(|locator| locator.contains(&sid)) {
+        if self.is_own(sid) {
             return Some(Unusable::OwnSid);
         }
         let mut reach = |address| self.reach(fib, TableId::GLOBAL, address, RouteKind::Bgp);

@@ -7,7 +7,7 @@ use serde::de;
 
 use crate::ParseError;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
 pub struct Asn(pub u32);
 
 impl Asn {

@@ -1,12 +1,17 @@
 //! SRv6 endpoint behaviour code points (RFC 8986 §10.2, RFC 9800 §12).
 
 use std::fmt;
+use std::str::FromStr;
+
+use crate::ParseError;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Behavior(pub u16);
 
 /// The service behaviours, in the order in which each flavour's block of code points has them.
 const SERVICES: [&str; 9] = ["DX6", "DX4", "DT6", "DT4", "DT46", "DX2", "DX2V", "DT2U", "DT2M"];
+
+const LAST_NAMED: u16 = 124;
 
 impl Behavior {
     pub const END_DX6: Self = Self(16);
@@ -46,3 +51,17 @@ impl fmt::Display for Behavior {
         }
     }
 }
+
+/// Reads what `Display` writes, in any letter case, or a code point.
+impl FromStr for Behavior {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let mut named = (0..=LAST_NAMED).map(Self).chain([Self::OPAQUE]);
+        let code = text.strip_prefix("behavior ").unwrap_or(text).parse().ok().map(Self);
+        code.or_else(|| named.find(|behavior| behavior.to_string().eq_ignore_ascii_case(text)))
+            .ok_or_else(|| ParseError::new(text, "an endpoint behavior"))
+    }
+}
+
+crate::serde_as_text!(Behavior);

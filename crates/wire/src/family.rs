@@ -124,10 +124,12 @@ impl FromStr for Family {
     }
 }
 
-crate::deserialize_from_text!(Family);
+crate::serde_as_text!(Family);
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, serde::Deserialize)]
-#[serde(from = "Vec<Family>")]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, Hash, serde::Serialize, serde::Deserialize,
+)]
+#[serde(from = "Vec<Family>", into = "Vec<Family>")]
 pub struct FamilySet(u16);
 
 impl FamilySet {
@@ -178,6 +180,12 @@ impl FromIterator<Family> for FamilySet {
 impl From<Vec<Family>> for FamilySet {
     fn from(families: Vec<Family>) -> Self {
         families.into_iter().collect()
+    }
+}
+
+impl From<FamilySet> for Vec<Family> {
+    fn from(families: FamilySet) -> Self {
+        families.iter().collect()
     }
 }
 

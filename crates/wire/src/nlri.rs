@@ -89,6 +89,11 @@ impl Label {
     /// What a withdrawal carries (RFC 8277 §2.4).
     pub(crate) const WITHDRAWN: Self = Self([0x80, 0, 0]);
 
+    /// An MPLS label at the bottom of its stack; `None` if it has more than 20 bits.
+    pub fn new(value: u32) -> Option<Self> {
+        (value >> 20 == 0).then(|| Self::from_bits(value << 4 | 1))
+    }
+
     pub(crate) fn from_bits(bits: u32) -> Self {
         let [_, field @ ..] = bits.to_be_bytes();
         Self(field)

@@ -70,4 +70,4 @@ impl FromStr for RouteDistinguisher {
     }
 }
 
-crate::deserialize_from_text!(RouteDistinguisher);
+crate::serde_as_text!(RouteDistinguisher);

@@ -25,13 +25,19 @@ impl fmt::Display for Hex<'_> {
     }
 }
 
-/// Makes serde read a type through its `FromStr`.
+/// Makes serde read a type through its `FromStr`, and write it through its `Display`.
 #[macro_export]
-macro_rules! deserialize_from_text {
+macro_rules! serde_as_text {
     ($($type:ty),+) => {$(
         impl<'de> serde::Deserialize<'de> for $type {
             fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
                 String::deserialize(input)?.trim().parse().map_err(serde::de::Error::custom)
+            }
+        }
+
+        impl serde::Serialize for $type {
+            fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+                output.collect_str(self)
             }
         }
     )+};

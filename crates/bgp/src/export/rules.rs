@@ -81,7 +81,8 @@ impl Audience<'_> {
             && local_sid.is_some()
             && family.is_unicast()
             && neighbor.sends_sids(family);
-        let ours = path.source.kind == SourceKind::Local
+        let ours = (path.source.kind == SourceKind::Local
+            && path.attributes.next_hop.address.is_unspecified())
             || neighbor.next_hop_self()
             || (enters_core && neighbor.config.next_hop_self.is_none());
         let sid = self.sid_change(family, path, ours, local_sid)?;

@@ -2,12 +2,12 @@
 
 mod pattern;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use sidway_wire::{Asn, Attributes, ExtendedCommunity, Nlri, RouteTarget};
 
 pub use pattern::{AnyCommunity, AsPathPattern, PrefixRange};
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Filter {
     pub name: String,
@@ -18,7 +18,7 @@ pub struct Filter {
     pub default: Verdict,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Verdict {
     Accept,
@@ -26,7 +26,7 @@ pub enum Verdict {
     Reject,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Rule {
     #[serde(default, rename = "match")]
@@ -37,7 +37,7 @@ pub struct Rule {
 }
 
 /// Every condition that is given must hold; within a list, one entry is enough.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Conditions {
     pub prefixes: Option<Vec<PrefixRange>>,
@@ -47,7 +47,7 @@ pub struct Conditions {
     pub colors: Option<Vec<u32>>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Edits {
     pub local_pref: Option<u32>,

@@ -169,4 +169,4 @@ impl fmt::Display for AnyCommunity {
     }
 }
 
-sidway_wire::deserialize_from_text!(PrefixRange, AsPathPattern, AnyCommunity);
+sidway_wire::serde_as_text!(PrefixRange, AsPathPattern, AnyCommunity);

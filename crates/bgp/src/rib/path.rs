@@ -130,6 +130,21 @@ impl Source {
         Self::new(SourceKind::Local, None, Ipv4Addr::UNSPECIFIED.into(), Ipv4Addr::UNSPECIFIED)
     }
 
+    /// Routes that a controller has handed us. Peers get them as our own.
+    pub fn injected() -> Rc<Self> {
+        Self::new(
+            SourceKind::Local,
+            Some(PeerId::API),
+            Ipv4Addr::UNSPECIFIED.into(),
+            Ipv4Addr::UNSPECIFIED,
+        )
+    }
+
+    /// Whether its routes follow from the router's own configuration and links.
+    pub fn is_own(&self) -> bool {
+        self.peer.is_none()
+    }
+
     pub(crate) fn new(
         kind: SourceKind,
         peer: Option<PeerId>,

@@ -62,6 +62,8 @@ impl Destination {
 pub enum Feed {
     BestPaths,
     AllPaths,
+    /// Also what [`Table::note`] is told.
+    Everything,
 }
 
 /// Someone's progress through a table's changes. It must be given back to [`Table::unsubscribe`].
@@ -90,7 +92,7 @@ pub struct Table {
     extent: usize,
     index: HashTable<Slot>,
     hasher: DefaultHashBuilder,
-    journals: [Journal; 2],
+    journals: [Journal; 3],
     local_sids: HashMap<Slot, Rc<LocalSid>>,
     common_sid: Option<Rc<LocalSid>>,
     /// The sweep goes round in a circle, so a new reason to sweep does not set it back.
@@ -151,9 +153,10 @@ impl Table {
     }
 
     /// Makes `copies` the only paths of `nlri` that were copied from `original`.
-    pub fn replace_copies(&mut self, nlri: Nlri, original: Slot, copies: &[Path]) {
+    /// Returns whether that was a change.
+    pub fn replace_copies(&mut self, nlri: Nlri, original: Slot, copies: &[Path]) -> bool {
         let slot = if copies.is_empty() { self.find(&nlri) } else { Some(self.find_or_add(nlri)) };
-        let Some(slot) = slot else { return };
+        let Some(slot) = slot else { return false };
         self.change(slot, |paths| {
             let is_copy = |path: &Path| path.copied_from == Some(original);
             let unchanged = paths.iter().filter(|path| is_copy(path)).count() == copies.len()
@@ -163,7 +166,14 @@ impl Table {
                 paths.extend(copies.iter().cloned());
             }
             !unchanged
-        });
+        })
+    }
+
+    /// Tells observers that something about a destination has changed outside this table.
+    pub fn note(&mut self, slot: Slot) {
+        if self.slots.contains(slot.index()) {
+            self.journals[Feed::Everything as usize].record(slot);
+        }
     }
 
     /// Asks anew what hinders forwarding over each path that a peer sent to this table.
@@ -278,11 +288,11 @@ impl Table {
     }
 
     /// Runs an edit that says whether it changed anything, selects anew, and tells the readers.
-    fn change(&mut self, slot: Slot, edit: impl FnOnce(&mut Paths) -> bool) {
-        let Some(destination) = self.slots.get_mut(slot.index()) else { return };
+    fn change(&mut self, slot: Slot, edit: impl FnOnce(&mut Paths) -> bool) -> bool {
+        let Some(destination) = self.slots.get_mut(slot.index()) else { return false };
         let old_best = destination.best().cloned();
         if !edit(&mut destination.paths) {
-            return;
+            return false;
         }
         if destination.paths.len() > 1 {
             let standings = decision::rank(&destination.paths);
@@ -297,7 +307,9 @@ impl Table {
             self.journals[Feed::BestPaths as usize].record(slot);
         }
         self.journals[Feed::AllPaths as usize].record(slot);
+        self.note(slot);
         self.free_if_unused(slot);
+        true
     }
 
     fn find_or_add(&mut self, nlri: Nlri) -> Slot {

@@ -19,6 +19,11 @@ use crate::{Instance, Password};
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeerId(pub(crate) u32);
 
+impl PeerId {
+    /// Stands for the API as the sender of injected routes. No neighbor has it.
+    pub const API: Self = Self(0);
+}
+
 /// Names one TCP connection. Calls about a connection that has been closed are ignored.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId {

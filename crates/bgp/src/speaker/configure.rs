@@ -39,6 +39,11 @@ impl Speaker {
         self.check_deferral(now);
     }
 
+    /// Whether some neighbor is configured for a family.
+    pub fn speaks(&self, family: Family) -> bool {
+        self.neighbors.iter().any(|neighbor| neighbor.config.families().contains(family))
+    }
+
     /// Whether some neighbor may get VPN routes of others with a SID of ours.
     pub fn takes_over_vpn_routes(&self) -> bool {
         self.neighbors.iter().any(|neighbor| {

@@ -248,7 +248,7 @@ impl Speaker {
     }
 
     fn add_peer(&mut self, address: IpAddr, neighbor: Rc<Neighbor>, now: Instant) -> PeerId {
-        self.peers_made = self.peers_made.wrapping_add(1);
+        self.peers_made = self.peers_made.wrapping_add(1).max(1);
         let id = PeerId(self.peers_made);
         self.by_address.insert((neighbor.instance, address), id);
         let mut peer = Peer::new(Fsm::new(id, address, neighbor, now));

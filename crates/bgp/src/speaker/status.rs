@@ -8,8 +8,7 @@ use sidway_wire::{Capability, Family};
 
 use crate::peer::{Peer, Session};
 use crate::{
-    Advertisement, Counters, Instance, Neighbor, Path, PeerId, Slot, Speaker, State, TableKey,
-    Withheld,
+    Advertisement, Counters, Neighbor, Path, PeerId, Slot, Speaker, State, TableKey, Withheld,
 };
 
 pub struct PeerStatus<'a> {
@@ -48,8 +47,15 @@ impl Speaker {
         self.peers.iter().map(|(id, peer)| status(*id, peer))
     }
 
-    pub fn find_peer(&self, instance: Instance, address: IpAddr) -> Option<PeerId> {
-        self.by_address.get(&(instance, address.to_canonical())).copied()
+    pub fn peer(&self, id: PeerId) -> Option<PeerStatus<'_>> {
+        Some(status(id, self.peers.get(&id)?))
+    }
+
+    /// Each peer's state, and how many sessions it has had. It is cheap enough to ask at every turn.
+    pub fn states(&self) -> impl Iterator<Item = (PeerId, State, u64)> {
+        self.peers
+            .iter()
+            .map(|(id, peer)| (*id, peer.fsm.state(), peer.fsm.history.counters.sessions))
     }
 
     /// What a peer gets of a path; `None` if it has no session that carries this table.

@@ -109,7 +109,7 @@ pub(super) fn interfaces(out: &mut impl Write, interfaces: Vec<Interface>) -> io
     )
 }
 
-fn next_hop(hop: &NextHop) -> String {
+pub(crate) fn next_hop(hop: &NextHop) -> String {
     match hop.action() {
         NextHopAction::Forward => way(&hop.via, &hop.interface),
         NextHopAction::Encapsulate => format!("encapsulate <{}>", hop.segments.join(", ")),

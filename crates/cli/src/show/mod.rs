@@ -9,10 +9,13 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use serde::Serialize;
+use sidway_api::v1::router_service_client::RouterServiceClient;
 use sidway_api::v1::*;
 use tonic::{Response, Status, Streaming};
 
+pub(crate) use forwarding::next_hop;
 pub(crate) use neighbors::families;
+pub(crate) use routes::source;
 
 use crate::client::{Address, refusal};
 
@@ -57,7 +60,8 @@ pub(crate) async fn run(
     api: &Address,
     out: &mut impl Write,
 ) -> Result<()> {
-    let mut client = api.connect().await?;
+    let mut client =
+        RouterServiceClient::new(api.connect().await?).max_decoding_message_size(usize::MAX);
     let mut output = Output { out, json };
     match topic {
         Topic::Router => {
@@ -146,6 +150,6 @@ impl<W: Write> Output<'_, W> {
     }
 }
 
-fn table_name(vrf: &str) -> String {
+pub(crate) fn table_name(vrf: &str) -> String {
     if vrf.is_empty() { "global" } else { vrf }.to_owned()
 }

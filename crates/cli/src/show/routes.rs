@@ -70,8 +70,11 @@ fn status(route: &Route) -> String {
     format!("{}{}", word(route.status()), if route.stale { ", stale" } else { "" })
 }
 
-fn source(route: &Route) -> String {
-    route.neighbor.clone().unwrap_or_else(|| "local".to_owned())
+pub(crate) fn source(route: &Route) -> String {
+    route
+        .neighbor
+        .clone()
+        .unwrap_or_else(|| if route.injected { "api" } else { "local" }.to_owned())
 }
 
 pub(super) fn list(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()> {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use ipnet::IpNet;
 use sidway_api::v1::{self, InstallState, InterfaceState, ListFibRequest, NextHopAction};
 use sidway_fib::{Counters, Endpoint, InterfaceId, NextHop, TableId};
-use sidway_services::{Installation, RouteKind};
+use sidway_services::{Installation, RouteKind, RouteStatus};
 use tonic::Status;
 
 use super::{find_table, texts, vrf_name};
@@ -35,9 +35,9 @@ pub fn vrfs(router: &Router) -> Vec<v1::Vrf> {
         interfaces.entry(interface.table).or_default().push(interface.name.clone())
     });
     for status in services.sids() {
-        sids.entry(status.key.vrf.as_ref())
+        sids.entry(status.vrf)
             .or_default()
-            .extend(status.sid.map(|(sid, _)| sid.prefix.addr().to_string()));
+            .extend(status.sid.map(|(sid, _)| sid.addr().to_string()));
     }
     let vrfs = services.tables().filter_map(|table| {
         let config = table.vrf?;
@@ -47,7 +47,7 @@ pub fn vrfs(router: &Router) -> Vec<v1::Vrf> {
             import_targets: texts(config.imports()),
             export_targets: texts(config.exports()),
             interfaces: interfaces.remove(&table.id).unwrap_or_default(),
-            sids: sids.remove(&Some(&config.name)).unwrap_or_default(),
+            sids: sids.remove(&Some(config.name.as_str())).unwrap_or_default(),
             routes: table.routes as u64,
             exported: table.exported as u64,
         })
@@ -58,8 +58,9 @@ pub fn vrfs(router: &Router) -> Vec<v1::Vrf> {
 pub fn sids(router: &Router, counters: &Counters) -> Vec<v1::Sid> {
     let sids = router.services.sids().map(|status| {
         let mut shown = v1::Sid {
-            behavior: status.key.behavior().to_string(),
-            vrf: status.key.vrf.clone().unwrap_or_default(),
+            behavior: status.behavior.to_string(),
+            vrf: status.vrf.unwrap_or_default().to_owned(),
+            locator: status.locator.map(str::to_owned),
             explicit: status.explicit,
             ..v1::Sid::default()
         };
@@ -70,11 +71,9 @@ pub fn sids(router: &Router, counters: &Counters) -> Vec<v1::Sid> {
         match status.sid {
             Err(reason) => (shown.state, shown.reason) = (InstallState::Inactive.into(), reason),
             Ok((sid, installation)) => {
-                let count = counters.sids.get(&sid.prefix).copied().unwrap_or_default();
-                (shown.sid, shown.behavior) =
-                    (Some(sid.prefix.addr().to_string()), sid.behavior.to_string());
-                (shown.locator, shown.packets, shown.bytes) =
-                    (Some(sid.locator.clone()), count.packets, count.bytes);
+                let count = counters.sids.get(&sid).copied().unwrap_or_default();
+                shown.sid = Some(sid.addr().to_string());
+                (shown.packets, shown.bytes) = (count.packets, count.bytes);
                 (shown.state, shown.reason) = install_state(installation);
             }
         }
@@ -133,21 +132,10 @@ impl FibQuery {
     /// `None` at the end. A page before that may be empty.
     pub fn next_page(&mut self, router: &Router) -> Option<Vec<v1::FibEntry>> {
         let table = *self.tables.last()?;
-        let entry = |prefix: IpNet, kind: RouteKind, next_hops, (state, reason)| {
-            let (vrf, prefix, kind) =
-                (vrf_name(router, table), prefix.to_string(), kind.to_string());
-            v1::FibEntry { vrf, prefix, kind, next_hops, state, reason }
-        };
         let mut page = Vec::new();
         for route in router.services.routes(table, self.after).take(PAGE) {
             self.after = Some(route.prefix);
-            let next_hops = route.hops.iter().map(|hop| next_hop(router, hop)).collect();
-            page.push(entry(
-                route.prefix,
-                route.kind,
-                next_hops,
-                install_state(route.installation),
-            ));
+            page.push(fib_entry(router, table, &route));
         }
         if page.len() < PAGE {
             for (route, reason) in router.services.idle_static_routes(table) {
@@ -159,18 +147,28 @@ impl FibQuery {
                     via,
                     ..v1::NextHop::default()
                 };
-                page.push(entry(
-                    route.prefix,
-                    RouteKind::Static,
-                    vec![hop],
-                    (InstallState::Inactive.into(), reason.to_owned()),
-                ));
+                page.push(v1::FibEntry {
+                    vrf: vrf_name(router, table),
+                    prefix: route.prefix.to_string(),
+                    kind: RouteKind::Static.to_string(),
+                    next_hops: vec![hop],
+                    state: InstallState::Inactive.into(),
+                    reason: reason.to_owned(),
+                });
             }
             self.tables.pop();
             self.after = None;
         }
         Some(page)
     }
+}
+
+pub(super) fn fib_entry(router: &Router, table: TableId, route: &RouteStatus<'_>) -> v1::FibEntry {
+    let (state, reason) = install_state(route.installation);
+    let next_hops = route.hops.iter().map(|hop| next_hop(router, hop)).collect();
+    let (vrf, prefix, kind) =
+        (vrf_name(router, table), route.prefix.to_string(), route.kind.to_string());
+    v1::FibEntry { vrf, prefix, kind, next_hops, state, reason }
 }
 
 fn next_hop(router: &Router, hop: &NextHop) -> v1::NextHop {

@@ -3,85 +3,30 @@
 //! The router belongs to one task. The server sends it each question as a [`Call`], and a long
 //! list as one call for each page, so no client can hold the router up.
 
+mod calls;
 mod forwarding;
+mod injection;
 mod neighbors;
+mod objects;
 mod routes;
+mod server;
 mod service;
+mod watch;
 
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
-use std::path::{Path, PathBuf};
-use std::time::Instant;
-
-use anyhow::{Context, Result};
-use sidway_api::v1::router_service_server::RouterServiceServer;
-use sidway_fib::{Counters, TableId};
+use sidway_fib::TableId;
 use sidway_services::TableStatus;
-use tokio::net::UnixListener;
-use tokio::sync::mpsc;
-use tokio::task::JoinHandle;
-use tokio_stream::wrappers::UnixListenerStream;
 use tonic::Status;
 
+pub use calls::{Call, CounterCall, RouterCall, Standing, StandingCall};
 pub use forwarding::{FibQuery, interfaces, sids, summary, vrfs};
+pub use injection::Injection;
 pub use neighbors::neighbors;
+pub use objects::{changed, list_objects};
 pub use routes::RouteQuery;
+pub use server::Server;
+pub use watch::{FibWatch, NeighborWatch, RouteWatch, Watch};
 
 use crate::Router;
-
-/// Work for the task that owns the router.
-pub enum Call {
-    Now(RouterCall),
-    /// To be run once the dataplane has given fresh counters.
-    WithCounters(CounterCall),
-}
-
-pub type RouterCall = Box<dyn FnOnce(&mut Router, Instant) + Send>;
-pub type CounterCall = Box<dyn FnOnce(&Router, &Counters) + Send>;
-
-/// A server on a Unix socket. Dropping it ends the server and removes the socket.
-pub struct Server {
-    path: PathBuf,
-    task: JoinHandle<()>,
-}
-
-impl Server {
-    /// The socket is closed to other users. One that an earlier router left behind is replaced.
-    pub fn start(path: &Path, calls: mpsc::Sender<Call>) -> Result<Self> {
-        let listen = || {
-            if std::fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
-                std::fs::remove_file(path)?;
-            }
-            let socket = socket2::Socket::new(
-                socket2::Domain::UNIX,
-                socket2::Type::STREAM.nonblocking(),
-                None,
-            )?;
-            socket.bind(&socket2::SockAddr::unix(path)?)?;
-            // Before `listen`, so that no one can get in between.
-            std::fs::set_permissions(path, std::fs::Permissions::from_mode(0o600))?;
-            socket.listen(128)?;
-            UnixListener::from_std(socket.into())
-        };
-        let listener =
-            listen().with_context(|| format!("cannot open the API socket {}", path.display()))?;
-        let service = RouterServiceServer::new(service::Service { calls });
-        let server = tonic::transport::Server::builder()
-            .serve_with_incoming(service, UnixListenerStream::new(listener));
-        let task = tokio::spawn(async move {
-            if let Err(error) = server.await {
-                tracing::error!(%error, "the API server has stopped");
-            }
-        });
-        Ok(Self { path: path.to_owned(), task })
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        self.task.abort();
-        let _gone = std::fs::remove_file(&self.path);
-    }
-}
 
 /// Reads a request's field that may be left empty.
 fn optional<T: std::str::FromStr>(

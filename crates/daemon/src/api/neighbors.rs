@@ -38,7 +38,8 @@ fn matching<'a>(
     let found: Vec<_> = router.speaker.peers().filter(fits).collect();
     match address {
         Some(address) if found.is_empty() => {
-            Err(Status::not_found(format!("{field}: {address} is not a neighbor")))
+            let place = if vrf.is_empty() { String::new() } else { format!(" in {vrf}") };
+            Err(Status::not_found(format!("{field}: {address} is not a neighbor{place}")))
         }
         _ => Ok(found),
     }
@@ -97,7 +98,7 @@ pub(super) fn clear(
     Ok(())
 }
 
-fn describe(peer: PeerStatus<'_>, now: Instant) -> Neighbor {
+pub(super) fn describe(peer: PeerStatus<'_>, now: Instant) -> Neighbor {
     let config = &peer.neighbor.config;
     let state = match peer.state {
         State::Idle => SessionState::Idle,

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use sidway_api::v1::{self, ListRoutesRequest, RouteStatus, RouteView};
 use sidway_bgp::{
-    Destination, Instance, Path, PeerId, Slot, Standing, TableKey, Unusable, Withheld,
+    Destination, Instance, Path, PeerId, Slot, SourceKind, Standing, TableKey, Unusable, Withheld,
 };
 use sidway_fib::TableId;
 use sidway_wire::{Attributes, Family, Hex, Label, Nlri, PrefixSid};
@@ -17,6 +17,8 @@ use crate::Router;
 /// A page ends after this many paths, or after looking at this many destinations.
 const PAGE: usize = 256;
 const BUDGET: usize = 16_384;
+
+pub(super) const FAMILIES: &str = "one of vpnv4, vpnv6, ipv4, ipv6 and rtc";
 
 /// A listing under way.
 pub struct RouteQuery {
@@ -38,8 +40,7 @@ impl RouteQuery {
     pub fn new(router: &Router, request: &ListRoutesRequest) -> Result<Self, Status> {
         let view = RouteView::try_from(request.view)
             .map_err(|_| Status::invalid_argument("view: unknown value"))?;
-        let family: Option<Family> =
-            optional("family", &request.family, "one of vpnv4, vpnv6, ipv4, ipv6 and rtc")?;
+        let family: Option<Family> = optional("family", &request.family, FAMILIES)?;
         let mut instance = find_table(router, &request.vrf)?.map(|table| table.instance);
         let mut neighbor = None;
         if view != RouteView::Unspecified || !request.neighbor.is_empty() {
@@ -67,17 +68,15 @@ impl RouteQuery {
             .filter(|i| instance.is_none_or(|wanted| wanted == *i));
         let keys =
             instances.flat_map(|instance| Family::ALL.map(|family| TableKey { instance, family }));
-        // Our own memberships exist whether or not anyone speaks RT-constrain.
-        let speaks_rtc = router
-            .config()
-            .neighbors
-            .iter()
-            .any(|neighbor| neighbor.families().contains(Family::Rtc));
-        let mut tables: Vec<_> = keys
-            .filter(|key| {
-                family.map_or(key.family != Family::Rtc || speaks_rtc, |f| f == key.family)
-            })
-            .collect();
+        // A VRF holds its VPN routes as unicast ones.
+        let names_vrf = instance.is_some_and(|instance| instance != Instance::GLOBAL);
+        let family = family.map(|family| match family {
+            Family::Vpnv4 if names_vrf => Family::Ipv4,
+            Family::Vpnv6 if names_vrf => Family::Ipv6,
+            other => other,
+        });
+        let mut tables: Vec<_> =
+            keys.filter(|key| family.is_none_or(|wanted| wanted == key.family)).collect();
         tables.reverse();
         Ok(Self { tables, next_slot: 0, prefix, neighbor, view })
     }
@@ -158,6 +157,36 @@ impl RouteQuery {
     }
 }
 
+/// A destination with all its paths, as the router uses them.
+pub(super) fn destination(router: &Router, key: TableKey, slot: Slot) -> Option<v1::RouteChange> {
+    let destination = router.speaker.rib().table(key)?.get(slot)?;
+    let (entry, nlri) = (Entry { router, key, slot, destination }, destination.nlri());
+    let paths = destination.ranked().map(|(path, standing)| {
+        let (status, reason) = entry.fate(path, standing);
+        v1::Route {
+            status: status.into(),
+            reason,
+            ..entry.route(path, &path.attributes, path.label)
+        }
+    });
+    let (vrf, family) = (vrf_name(router, TableId(key.instance.0)), key.family.to_string());
+    Some(v1::RouteChange {
+        vrf,
+        family,
+        rd: nlri.rd().map(|rd| rd.to_string()),
+        prefix: prefix_text(nlri),
+        paths: paths.collect(),
+    })
+}
+
+fn is_learned(path: &Path) -> bool {
+    path.source.kind != SourceKind::Local
+}
+
+fn prefix_text(nlri: Nlri) -> String {
+    nlri.prefix().map_or_else(|| nlri.to_string(), |prefix| prefix.to_string())
+}
+
 struct Entry<'a> {
     router: &'a Router,
     key: TableKey,
@@ -197,10 +226,11 @@ impl Entry<'_> {
             vrf: vrf_name(self.router, TableId(self.key.instance.0)),
             family: self.key.family.to_string(),
             rd: nlri.rd().or_else(|| original()?.nlri().rd()).map(|rd| rd.to_string()),
-            prefix: nlri.prefix().map_or_else(|| nlri.to_string(), |prefix| prefix.to_string()),
+            prefix: prefix_text(nlri),
             path_id: path.path_id,
-            neighbor: path.source.peer.map(|_| path.source.address.to_string()),
-            next_hop: (path.source.peer.is_some() || !next_hop.is_unspecified())
+            neighbor: is_learned(path).then(|| path.source.address.to_string()),
+            injected: path.source.peer == Some(PeerId::API),
+            next_hop: (is_learned(path) || !next_hop.is_unspecified())
                 .then(|| next_hop.to_string()),
             status: RouteStatus::Unspecified.into(),
             reason: String::new(),
@@ -267,14 +297,14 @@ impl Entry<'_> {
                 Some(Err(invalid)) if unusable == Unusable::InvalidSid => {
                     format!("{unusable}: {invalid}")
                 }
-                _ if unusable == Unusable::NoSid && path.source.peer.is_none() => {
+                _ if unusable == Unusable::NoSid && path.source.is_own() => {
                     "held back: no SID is available for it".to_owned()
                 }
                 _ => unusable.to_string(),
             };
             return (RouteStatus::Unusable, reason);
         }
-        let ignored = path.source.peer.is_some()
+        let ignored = is_learned(path)
             && self.router.services.importers(self.key.family, self.slot).is_some()
             && self.copies(path).next().is_none();
         let (status, reason) = match standing {

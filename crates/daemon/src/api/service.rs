@@ -1,88 +1,23 @@
 //! The RPCs: each hands its question to the router's task, and streams the answer back.
 
-use std::time::Instant;
-
+use sidway_api::v1::config_service_server::ConfigService;
+use sidway_api::v1::injection_service_server::InjectionService;
 use sidway_api::v1::router_service_server::RouterService;
+use sidway_api::v1::watch_service_server::WatchService;
 use sidway_api::v1::*;
-use sidway_fib::Counters;
-use tokio::sync::{mpsc, oneshot};
-use tokio_stream::wrappers::ReceiverStream;
 use tonic::codegen::BoxStream;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
-use super::{Call, FibQuery, RouteQuery, forwarding, neighbors};
-use crate::Router;
+use super::calls::Caller;
+use super::{
+    FibQuery, FibWatch, Injection, NeighborWatch, RouteQuery, RouteWatch, forwarding, neighbors,
+    objects,
+};
 
 /// Items in one message of a list.
 const PAGE: usize = 256;
 
 type Reply<T> = Result<Response<T>, Status>;
-
-#[derive(Clone)]
-pub(super) struct Service {
-    pub(super) calls: mpsc::Sender<Call>,
-}
-
-impl Service {
-    async fn send<T>(&self, call: Call, answer: oneshot::Receiver<T>) -> Result<T, Status> {
-        let stopping = || Status::unavailable("the router is stopping");
-        self.calls.send(call).await.map_err(|_| stopping())?;
-        answer.await.map_err(|_| stopping())
-    }
-
-    async fn ask<T: Send + 'static>(
-        &self,
-        question: impl FnOnce(&mut Router, Instant) -> T + Send + 'static,
-    ) -> Result<T, Status> {
-        let (reply, answer) = oneshot::channel();
-        self.send(
-            Call::Now(Box::new(|router, now| drop(reply.send(question(router, now))))),
-            answer,
-        )
-        .await
-    }
-
-    async fn ask_with_counters<T: Send + 'static>(
-        &self,
-        question: fn(&Router, &Counters) -> T,
-    ) -> Result<T, Status> {
-        let (reply, answer) = oneshot::channel();
-        self.send(
-            Call::WithCounters(Box::new(move |router, counters| {
-                drop(reply.send(question(router, counters)))
-            })),
-            answer,
-        )
-        .await
-    }
-
-    /// Asks for one page after another, no faster than the client reads.
-    fn paged<Q: Send + 'static, T: Send + 'static, M: Send + 'static>(
-        &self,
-        mut query: Q,
-        page: fn(&mut Q, &Router) -> Option<Vec<T>>,
-        wrap: fn(Vec<T>) -> M,
-    ) -> Reply<BoxStream<M>> {
-        let (service, (messages, stream)) = (self.clone(), mpsc::channel(2));
-        tokio::spawn(async move {
-            while !messages.is_closed() {
-                let message =
-                    match service.ask(move |router, _| (page(&mut query, router), query)).await {
-                        Ok((None, _)) => return,
-                        Ok((Some(items), rest)) => {
-                            query = rest;
-                            items
-                        }
-                        Err(status) => return drop(messages.send(Err(status)).await),
-                    };
-                if !message.is_empty() {
-                    let _closed = messages.send(Ok(wrap(message))).await;
-                }
-            }
-        });
-        Ok(Response::new(Box::pin(ReceiverStream::new(stream))))
-    }
-}
 
 fn listed<T: Clone, M: Send + 'static>(items: &[T], wrap: fn(Vec<T>) -> M) -> Reply<BoxStream<M>> {
     let messages: Vec<_> = items.chunks(PAGE).map(|page| Ok(wrap(page.to_vec()))).collect();
@@ -90,7 +25,7 @@ fn listed<T: Clone, M: Send + 'static>(items: &[T], wrap: fn(Vec<T>) -> M) -> Re
 }
 
 #[tonic::async_trait]
-impl RouterService for Service {
+impl RouterService for Caller {
     type ListNeighborsStream = BoxStream<ListNeighborsResponse>;
     type ListRoutesStream = BoxStream<ListRoutesResponse>;
     type ListVrfsStream = BoxStream<ListVrfsResponse>;
@@ -125,7 +60,9 @@ impl RouterService for Service {
         request: Request<ListRoutesRequest>,
     ) -> Reply<Self::ListRoutesStream> {
         let query = self.ask(move |router, _| RouteQuery::new(router, request.get_ref())).await??;
-        self.paged(query, RouteQuery::next_page, |routes| ListRoutesResponse { routes })
+        Ok(Response::new(
+            self.pages(query, RouteQuery::next_page, |routes| ListRoutesResponse { routes }),
+        ))
     }
 
     async fn list_vrfs(&self, _: Request<ListVrfsRequest>) -> Reply<Self::ListVrfsStream> {
@@ -149,6 +86,98 @@ impl RouterService for Service {
 
     async fn list_fib(&self, request: Request<ListFibRequest>) -> Reply<Self::ListFibStream> {
         let query = self.ask(move |router, _| FibQuery::new(router, request.get_ref())).await??;
-        self.paged(query, FibQuery::next_page, |entries| ListFibResponse { entries })
+        Ok(Response::new(
+            self.pages(query, FibQuery::next_page, |entries| ListFibResponse { entries }),
+        ))
+    }
+}
+
+#[tonic::async_trait]
+impl ConfigService for Caller {
+    type ListObjectsStream = BoxStream<ListObjectsResponse>;
+
+    async fn apply(&self, request: Request<ApplyRequest>) -> Reply<ApplyResponse> {
+        let ApplyRequest { changes, dry_run } = request.into_inner();
+        Ok(Response::new(ApplyResponse {
+            differences: self.configure(Some(changes), dry_run).await?,
+        }))
+    }
+
+    async fn reload(&self, request: Request<ReloadRequest>) -> Reply<ReloadResponse> {
+        Ok(Response::new(ReloadResponse {
+            differences: self.configure(None, request.get_ref().dry_run).await?,
+        }))
+    }
+
+    async fn get_object(&self, request: Request<GetObjectRequest>) -> Reply<GetObjectResponse> {
+        let config = self.ask(|router, _| router.config().clone()).await?;
+        Ok(Response::new(GetObjectResponse { objects: objects::get(&config, request.get_ref())? }))
+    }
+
+    async fn list_objects(
+        &self,
+        request: Request<ListObjectsRequest>,
+    ) -> Reply<Self::ListObjectsStream> {
+        let config = self.ask(|router, _| router.config().clone()).await?;
+        listed(&objects::list_objects(&config, request.get_ref())?, |objects| ListObjectsResponse {
+            objects,
+        })
+    }
+}
+
+#[tonic::async_trait]
+impl InjectionService for Caller {
+    async fn inject(&self, request: Request<InjectRequest>) -> Reply<InjectResponse> {
+        let InjectRequest { announce, withdraw } = request.into_inner();
+        let injection = Injection::read(announce, withdraw)?;
+        self.ask(|router, _| injection.apply(router)).await??;
+        Ok(Response::new(InjectResponse {}))
+    }
+
+    async fn inject_stream(
+        &self,
+        request: Request<Streaming<InjectStreamRequest>>,
+    ) -> Reply<InjectStreamResponse> {
+        let (mut stream, mut totals, mut applied) =
+            (request.into_inner(), InjectStreamResponse::default(), 0u64);
+        while let Some(InjectStreamRequest { announce, withdraw }) = stream.message().await? {
+            totals.announced += announce.len() as u64;
+            totals.withdrawn += withdraw.len() as u64;
+            self.inject(Request::new(InjectRequest { announce, withdraw })).await.map_err(
+                |status| {
+                    Status::new(
+                        status.code(),
+                        format!("after {applied} messages were applied: {}", status.message()),
+                    )
+                },
+            )?;
+            applied += 1;
+        }
+        Ok(Response::new(totals))
+    }
+}
+
+#[tonic::async_trait]
+impl WatchService for Caller {
+    type WatchNeighborsStream = BoxStream<WatchNeighborsResponse>;
+    type WatchRoutesStream = BoxStream<WatchRoutesResponse>;
+    type WatchFibStream = BoxStream<WatchFibResponse>;
+
+    async fn watch_neighbors(
+        &self,
+        _: Request<WatchNeighborsRequest>,
+    ) -> Reply<Self::WatchNeighborsStream> {
+        self.watch(NeighborWatch::default()).map(Response::new)
+    }
+
+    async fn watch_routes(
+        &self,
+        request: Request<WatchRoutesRequest>,
+    ) -> Reply<Self::WatchRoutesStream> {
+        self.watch(RouteWatch::new(request.into_inner())?).map(Response::new)
+    }
+
+    async fn watch_fib(&self, request: Request<WatchFibRequest>) -> Reply<Self::WatchFibStream> {
+        self.watch(FibWatch::new(request.into_inner())).map(Response::new)
     }
 }

@@ -30,6 +30,7 @@ pub(super) fn for_key(key: &str) -> Option<&'static str> {
         "site-of-origin" => r#"write AS:number or IPv4:number, as in "65000:1""#,
         "families" => r#"list some of "vpnv4", "vpnv6", "ipv4", "ipv6" and "rtc""#,
         "send-sids" | "accept-sids" => r#"write true, false, or a list such as ["vpnv4", "vpnv6"]"#,
+        "behavior" => r#"spell it as RFC 8986 does, as in behavior = "End.DT46""#,
         "action" => r#"write action = "accept" or action = "reject""#,
         "prefixes" => {
             r#"list prefixes, each with "ge" and "le" if wanted, as in ["10.0.0.0/8 ge 16 le 24"]"#

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use sidway_bgp::{Edits, Filter, NeighborConfig, Remote, Verdict};
+use sidway_bgp::{Conditions, Edits, Filter, NeighborConfig, Remote, Verdict};
 use sidway_wire::{Asn, Family};
 
 use super::Check;
@@ -99,6 +99,21 @@ impl Check<'_> {
                         format!("{place}.action"),
                         "a rule that rejects cannot set anything",
                         "remove `set`, or accept",
+                    );
+                }
+                let Conditions { prefixes, communities, route_targets, colors, .. } =
+                    &rule.conditions;
+                let lengths = [
+                    prefixes.as_ref().map(Vec::len),
+                    communities.as_ref().map(Vec::len),
+                    route_targets.as_ref().map(Vec::len),
+                    colors.as_ref().map(Vec::len),
+                ];
+                if lengths.contains(&Some(0)) {
+                    self.problems.add(
+                        format!("{place}.match"),
+                        "an empty list matches nothing",
+                        "fill it, or remove it to match everything",
                     );
                 }
                 if rule.edits.prepend.len() > LONGEST_PREPEND {

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use sidway_services::{Locator, SidMode, SidPlan};
+use sidway_services::{Locator, SidMode, SidPlan, StaticSid};
 
 use super::Check;
 
@@ -109,6 +109,10 @@ impl Check<'_> {
                 explicit.push((format!("{place}.{key}"), sid));
             }
         }
+        for (index, sid) in config.sids.iter().enumerate() {
+            self.static_sid(&format!("sid[{index}]"), sid);
+            explicit.push((format!("sid[{index}].address"), sid.address));
+        }
         self.unique("SID", explicit);
 
         let global = &config.global;
@@ -129,6 +133,37 @@ impl Check<'_> {
                 "add `srv6 = true`",
             );
         }
+    }
+
+    fn static_sid(&mut self, place: &str, sid: &StaticSid) {
+        let (config, address) = (self.config, sid.address);
+        let global = config.interfaces.iter().filter(|interface| interface.vrf.is_none());
+        let mut own = global
+            .flat_map(|i| &i.addresses)
+            .map(|own| own.addr())
+            .chain(config.source_address().map(IpAddr::V6));
+        if config.locators.iter().any(|locator| locator.prefix.contains(&address)) {
+            self.explicit_sid(format!("{place}.address"), address, None);
+        } else if !is_routable(address) || own.any(|own| own == address) {
+            self.problems.add(
+                format!("{place}.address"),
+                format!("{address} cannot be a SID"),
+                "use a routable address that no interface has",
+            );
+        }
+        self.vrf_name(format!("{place}.vrf"), sid.vrf.as_deref());
+        if let Some(name) = &sid.interface {
+            let known = config.interfaces.iter().map(|interface| interface.name.as_str());
+            self.problems.check_name(format!("{place}.interface"), "[[interface]]", name, known);
+        }
+        let fix = match (sid.kind(), &sid.vrf, &sid.interface, sid.via) {
+            (Some((_, false)), _, None, None) | (Some((_, true)), None, Some(_), Some(_)) => return,
+            (Some((_, false)), ..) => "give it only `vrf`, or nothing for the global table",
+            (Some((_, true)), ..) => "give it `interface` and `via`, and no `vrf`",
+            (None, ..) => "use End.DT4, End.DT6, End.DT46, End.DX4 or End.DX6",
+        };
+        let cause = if sid.kind().is_some() { "has the wrong keys" } else { "is not supported" };
+        self.problems.add(format!("{place}.behavior"), format!("{} {cause}", sid.behavior), fix);
     }
 
     fn plan(&mut self, place: &str, plan: SidPlan<'_>) {

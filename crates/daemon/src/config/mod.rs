@@ -4,6 +4,9 @@ mod advice;
 mod check_bgp;
 mod check_routing;
 mod check_sids;
+mod difference;
+mod management;
+mod objects;
 
 use std::collections::HashMap;
 use std::fmt;
@@ -12,12 +15,16 @@ use std::net::Ipv6Addr;
 use std::path::Path;
 use std::rc::Rc;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use sidway_bgp::{Filter, NeighborConfig, SpeakerConfig};
 use sidway_fib::{Encapsulation, Settings};
-use sidway_services::{GlobalConfig, Intent, InterfaceConfig, Locator, StaticRoute, VrfConfig};
+use sidway_services::{
+    GlobalConfig, Intent, InterfaceConfig, Locator, StaticRoute, StaticSid, VrfConfig,
+};
 
 use crate::document::{self, Document, Problems, Source};
+pub(crate) use management::ApiConfig;
+pub(crate) use objects::{Key, Kind, Object, field_name};
 
 /// A configuration that has been validated.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
@@ -40,9 +47,16 @@ pub struct Config {
     pub(crate) neighbors: Vec<NeighborConfig>,
     #[serde(default, rename = "filter")]
     pub(crate) filters: Vec<Filter>,
+    #[serde(default, rename = "sid")]
+    pub(crate) sids: Vec<StaticSid>,
+    #[serde(default)]
+    pub(crate) api: ApiConfig,
+    /// The objects that were made through the API. They stand at the end of the lists above too.
+    #[serde(skip)]
+    pub(crate) made: Vec<Object>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub(crate) struct DataplaneConfig {
     backend: Backend,
@@ -50,7 +64,7 @@ pub(crate) struct DataplaneConfig {
     encapsulation: Encapsulation,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Backend {
     #[default]
@@ -92,6 +106,21 @@ impl Config {
         &self.interfaces
     }
 
+    /// The configuration with this one's objects from the API, and another file.
+    pub fn with_file(&self, file: &Self) -> anyhow::Result<Self> {
+        file.with_saved(self.made.clone())
+    }
+
+    pub(crate) fn with_saved(&self, made: Vec<Object>) -> anyhow::Result<Self> {
+        self.with_made(made).map_err(|faults| {
+            let faults: Vec<_> = faults.iter().map(ToString::to_string).collect();
+            anyhow::anyhow!(
+                "the file does not fit the objects that were made through the API:\n{}",
+                faults.join("\n")
+            )
+        })
+    }
+
     /// Whether traffic passes through this process, and so stops with it.
     pub(crate) fn forwards(&self) -> bool {
         self.backend() == Backend::Userspace && !self.interfaces.is_empty()
@@ -112,6 +141,7 @@ impl Config {
             interfaces: self.interfaces.clone(),
             routes: self.routes.clone(),
             vrfs: self.vrfs.clone(),
+            sids: self.sids.clone(),
             filters: self.filters.iter().cloned().map(Rc::new).collect(),
         }
     }
@@ -119,6 +149,7 @@ impl Config {
     fn problems(&self) -> Problems {
         let mut check = Check { config: self, problems: Problems::default() };
         check.speaker();
+        check.api();
         check.locators();
         check.sids();
         check.interfaces();

@@ -16,7 +16,7 @@ pub use explain::nearest;
 pub use text::{decode_text, printable};
 
 /// More would only bury the first ones.
-const MOST_SHOWN: usize = 20;
+pub(crate) const MOST_SHOWN: usize = 20;
 
 /// A kind of file.
 pub trait Document: DeserializeOwned {

@@ -6,20 +6,21 @@
 
 mod connections;
 mod listeners;
+mod reconfigure;
 mod sockets;
 
 use std::future::poll_fn;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use sidway_bgp::Action;
 use sidway_fib::{Dataplane, Event, NullDataplane};
 use sidway_linux::{Privilege, Userspace};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 
-use crate::api::{Call, CounterCall, Server};
+use crate::api::{Call, CounterCall, Server, Standing};
 use crate::state::StateFolder;
 use crate::{Backend, Config, Router};
 use connections::{Connections, Input};
@@ -44,13 +45,14 @@ pub async fn run(file: &Path, state_folder: &Path) -> Result<()> {
     let mut driver = Driver::start(file, state_folder, input_sender)?;
     let (call_sender, mut calls) = mpsc::channel(INPUT_QUEUE);
     let socket = state_folder.join("api.sock");
-    let _server = Server::start(&socket, call_sender)?;
+    let mut server = Server::start(&socket, call_sender).await?;
+    server.add_tcp(&driver.router.config().api, file.parent().unwrap_or(file))?;
     let bgp = &driver.router.config().bgp;
     tracing::info!(asn = %bgp.asn, router_id = %bgp.router_id, api = ?socket, "running");
 
     loop {
         let busy = driver.turn();
-        let deadline = driver.router.deadline();
+        let deadline = driver.save_at.into_iter().fold(driver.router.deadline(), Instant::min);
         tokio::select! {
             Some(input) = inputs.recv() => {
                 driver.handle_input(input);
@@ -58,7 +60,7 @@ pub async fn run(file: &Path, state_folder: &Path) -> Result<()> {
             }
             event = poll_fn(|context| driver.dataplane.poll_event(context)) => driver.handle_event(event)?,
             Some(call) = calls.recv() => driver.handle_call(call),
-            _ = hangup.recv() => driver.reload(),
+            _ = hangup.recv() => drop(driver.configure(None, false)),
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
             () = tokio::time::sleep_until(deadline.into()) => {}
@@ -80,6 +82,9 @@ struct Driver {
     listeners: Listeners,
     connections: Connections,
     awaiting_counters: Vec<CounterCall>,
+    standing: Standing,
+    /// When to try again, after the SID assignments could not be saved.
+    save_at: Option<Instant>,
     refusal_logged_at: Option<Instant>,
 }
 
@@ -88,7 +93,14 @@ impl Driver {
         let config = Config::load(file)?;
         check_privileges(&config)?;
         let state = StateFolder::open(state_folder)?;
-        let saved = state.load()?;
+        let (saved, made) = state.load()?.unzip();
+        let config = config.with_saved(made.unwrap_or_default()).map_err(|error| {
+            anyhow!(
+                "{error}\nrestore the file and delete them through the API, or remove them from {}",
+                state_folder.join("state.json").display()
+            )
+        })?;
+        check_privileges(&config)?;
         let (dataplane, sockets): (Box<dyn Dataplane>, _) = match config.backend() {
             Backend::None => (Box::new(NullDataplane::default()), Sockets::host_only()),
             Backend::Userspace => {
@@ -100,14 +112,11 @@ impl Driver {
         };
         let mut listeners = Listeners::new(sockets.clone(), inputs.clone());
         let bound = listeners.bind(&config)?;
-        let is_first_run = saved.is_none();
+
         let mut router =
             Router::new(config, dataplane.capabilities(), saved, fastrand::u64(..), Instant::now());
-        match router.services.take_assignments() {
-            Some(assignments) => state.save(assignments)?,
-            None if is_first_run => state.save(&Default::default())?,
-            None => {}
-        }
+        state.save(router.services.assignments(), &router.config().made)?;
+        router.services.assignments_saved(router.speaker.rib_mut());
         listeners.update(bound, &router);
         let (file, connections) = (file.to_owned(), Connections::new(sockets, inputs));
         Ok(Self {
@@ -118,6 +127,8 @@ impl Driver {
             listeners,
             connections,
             awaiting_counters: Vec::new(),
+            standing: Standing::default(),
+            save_at: None,
             refusal_logged_at: None,
         })
     }
@@ -126,15 +137,11 @@ impl Driver {
     fn turn(&mut self) -> bool {
         let now = Instant::now();
         self.router.handle_timeout(now);
-        let busy = self.router.work();
-        if let Some(Err(error)) =
-            self.router.services.take_assignments().map(|all| self.state.save(all))
-        {
-            tracing::error!("{error:#}; SIDs may change with the next restart");
-        }
+        let mut busy = self.router.work() | self.save_assignments(now);
         while let Some(changes) = self.router.services.take_changes() {
             self.dataplane.submit(changes);
         }
+        busy |= self.standing.run(&mut self.router, now);
         self.perform_actions();
         busy | self
             .connections
@@ -201,6 +208,10 @@ impl Driver {
     fn handle_call(&mut self, call: Call) {
         match call {
             Call::Now(call) => call(&mut self.router, Instant::now()),
+            Call::Standing(call) => self.standing.0.push(call),
+            Call::Configure { changes, dry_run, reply } => {
+                drop(reply.send(self.configure(changes, dry_run)))
+            }
             Call::WithCounters(call) => {
                 if self.awaiting_counters.is_empty() {
                     self.dataplane.request_counters();
@@ -208,25 +219,6 @@ impl Driver {
                 self.awaiting_counters.push(call);
             }
         }
-    }
-
-    fn reload(&mut self) {
-        match self.try_reload() {
-            Ok(()) => tracing::info!(file = ?self.file, "reloaded"),
-            Err(error) => tracing::error!("the configuration stays as it was:\n{error:#}"),
-        }
-    }
-
-    fn try_reload(&mut self) -> Result<()> {
-        let config = Config::load(&self.file)?;
-        if config.backend() != self.router.config().backend() {
-            bail!("another backend needs a restart");
-        }
-        check_privileges(&config)?;
-        let bound = self.listeners.bind(&config)?;
-        self.router.configure(config, Instant::now());
-        self.listeners.update(bound, &self.router);
-        Ok(())
     }
 
     /// Says goodbye to the peers first, since the way to them may be the dataplane's.

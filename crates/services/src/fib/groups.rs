@@ -70,11 +70,14 @@ impl Groups {
         id
     }
 
-    pub(super) fn update(&mut self, id: GroupId, hops: Vec<NextHop>, queue: &mut Queue) {
-        if self.resolved(id) != hops {
+    /// Returns whether that was a change.
+    pub(super) fn update(&mut self, id: GroupId, hops: Vec<NextHop>, queue: &mut Queue) -> bool {
+        let changed = self.resolved(id) != hops;
+        if changed {
             self.groups[id.0 as usize].resolved = Some(hops.clone());
             queue.push(Change::Set(Entry::Group { id, hops }));
         }
+        changed
     }
 
     pub(super) fn acquire(&mut self, id: GroupId) {

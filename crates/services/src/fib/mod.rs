@@ -1,9 +1,10 @@
 //! What the dataplane should hold, and how much of that it has confirmed.
 
 mod groups;
+mod news;
 mod queue;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::IpAddr;
 
@@ -12,6 +13,8 @@ use prefix_trie::joint::JointPrefixMap;
 use sidway_fib::{Change, Entry, GroupId, Key, NextHop, Refusal, TableId};
 
 use groups::Groups;
+pub use news::FibNews;
+use news::Log;
 use queue::Queue;
 
 /// Where a route comes from, in order of preference.
@@ -69,6 +72,7 @@ pub struct Fib {
     /// Everything but routes and groups, with the number of the change that wrote it.
     others: BTreeMap<Key, (Entry, u64)>,
     queue: Queue,
+    news: Log,
 }
 
 impl Fib {
@@ -80,6 +84,16 @@ impl Fib {
     /// The changes that the dataplane has not answered yet.
     pub fn backlog(&self) -> usize {
         self.queue.backlog()
+    }
+
+    /// The number that the next piece of news will have.
+    pub fn news_end(&self) -> u64 {
+        self.news.end()
+    }
+
+    /// What has happened from a number on; `None` if some of that has been forgotten.
+    pub fn news_from(&self, number: u64) -> Option<impl Iterator<Item = FibNews>> {
+        self.news.from(number)
     }
 
     pub(crate) fn set(&mut self, entry: Entry) {
@@ -131,10 +145,17 @@ impl Fib {
 
     /// Follows a change in the routes that gateways are resolved over.
     pub(crate) fn resolve_gateways(&mut self) {
+        let mut tables = BTreeSet::new();
         for id in self.groups.with_gateways() {
             let resolved = self.resolve(self.groups.wanted(id));
-            self.groups.update(id, resolved, &mut self.queue);
+            if self.groups.update(id, resolved, &mut self.queue) {
+                tables.extend(self.groups.wanted(id).iter().filter_map(|hop| match hop {
+                    NextHop::Unresolved { table, .. } => Some(*table),
+                    _ => None,
+                }));
+            }
         }
+        tables.into_iter().for_each(|table| self.news.push(FibNews::Gateways(table)));
     }
 
     /// Replaces each BGP next hop by the adjacencies that lead to it.
@@ -181,8 +202,8 @@ impl Fib {
         self.groups.resolved(route.group)
     }
 
-    pub(crate) fn kind_of(&self, table: TableId, prefix: IpNet) -> Option<RouteKind> {
-        Some(self.routes.get(&table)?.get(&prefix)?.kind)
+    pub(crate) fn route(&self, table: TableId, prefix: IpNet) -> Option<&Route> {
+        self.routes.get(&table)?.get(&prefix)
     }
 
     pub(crate) fn route_count(&self, table: TableId) -> usize {
@@ -227,9 +248,14 @@ impl Fib {
         &mut self,
         count: usize,
         refusals: Vec<Refusal>,
-        answered: impl FnMut(Key),
+        mut answered: impl FnMut(Key),
     ) {
-        self.queue.acknowledge(count, refusals, answered);
+        self.queue.acknowledge(count, refusals, |key| {
+            if let Key::Route(table, prefix) = key {
+                self.news.push(FibNews::Route(table, prefix));
+            }
+            answered(key);
+        });
     }
 
     pub(crate) fn has_refusals(&self) -> bool {

@@ -155,4 +155,4 @@ impl FromStr for RouteTarget {
     }
 }
 
-crate::deserialize_from_text!(Community, LargeCommunity, RouteTarget);
+crate::serde_as_text!(Community, LargeCommunity, RouteTarget);

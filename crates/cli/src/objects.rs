@@ -1,0 +1,264 @@
+//! `sidway add`, `set`, `delete`, `get` and `reload`.
+
+use std::io::Write;
+
+use anyhow::{Result, bail};
+use serde_json::{Map, Value, json};
+use sidway_api::v1::change::Operation;
+use sidway_api::v1::config_service_client::ConfigServiceClient;
+use sidway_api::v1::*;
+use sidway_api::word;
+use sidway_daemon::document::{nearest, printable};
+use tonic::transport::Channel;
+
+use crate::client::{Address, WrongCall, refusal};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Add an object to a running router. It is kept over restarts
+    ///
+    /// The keys are those of the configuration file:
+    ///   sidway add vrf red rd=65000:1 route-targets=65000:1,65000:2
+    ///   sidway add neighbor 2001:db8::2 asn=65000
+    ///   sidway add route 10.9.0.0/16 --vrf red via=10.0.1.2
+    #[command(verbatim_doc_comment)]
+    Add(Edit),
+    /// Change some keys of an object that was added. `KEY=` unsets one
+    Set(Edit),
+    /// Delete an object that was added
+    Delete {
+        #[command(flatten)]
+        name: Name,
+        /// For a static route: only this one of its next hops
+        #[arg(long, value_name = "VIA")]
+        next_hop: Option<String>,
+        #[command(flatten)]
+        trial: Trial,
+    },
+    /// Print a running router's objects, as sections of a configuration file
+    Get {
+        kind: Option<Kind>,
+        /// A name, or an address or prefix
+        name: Option<String>,
+        /// The VRF of a neighbor or static route
+        #[arg(long, value_name = "NAME", requires = "name")]
+        vrf: Option<String>,
+        #[arg(long)]
+        json: bool,
+    },
+    /// Have the router read its file again, and show what differs
+    Reload(Trial),
+}
+
+#[derive(Debug, Clone, Copy, clap::ValueEnum)]
+pub(crate) enum Kind {
+    Neighbor = ObjectKind::Neighbor as isize,
+    Locator = ObjectKind::Locator as isize,
+    Vrf = ObjectKind::Vrf as isize,
+    Interface = ObjectKind::Interface as isize,
+    Route = ObjectKind::Route as isize,
+    Sid = ObjectKind::Sid as isize,
+    Filter = ObjectKind::Filter as isize,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Name {
+    kind: Kind,
+    /// A name, or an address or prefix
+    name: String,
+    /// The object's VRF
+    #[arg(long, value_name = "NAME")]
+    vrf: Option<String>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Edit {
+    #[command(flatten)]
+    name: Name,
+    #[arg(value_name = "KEY=VALUE")]
+    settings: Vec<String>,
+    #[command(flatten)]
+    trial: Trial,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Trial {
+    /// Only validate, and show what would change
+    #[arg(long)]
+    dry_run: bool,
+}
+
+impl Name {
+    fn key(&self, next_hop: Option<String>) -> ObjectKey {
+        // Other objects have names that are unique across VRFs.
+        let vrf = self.vrf.clone().filter(|_| matches!(self.kind, Kind::Neighbor | Kind::Route));
+        ObjectKey {
+            kind: self.kind as i32,
+            name: self.name.clone(),
+            vrf: vrf.unwrap_or_default(),
+            next_hop: next_hop.unwrap_or_default(),
+        }
+    }
+}
+
+pub(crate) async fn run(command: Command, api: &Address, out: &mut impl Write) -> Result<()> {
+    let mut client =
+        ConfigServiceClient::new(api.connect().await?).max_decoding_message_size(usize::MAX);
+    let (operation, Trial { dry_run }) = match command {
+        Command::Add(edit) => {
+            let name_key = match edit.name.kind {
+                Kind::Neighbor | Kind::Sid => "address",
+                Kind::Route => "prefix",
+                _ => "name",
+            };
+            let keys = Map::from_iter([(name_key.to_owned(), json!(edit.name.name))]);
+            (Operation::Add(edit.applied_to(keys)?), edit.trial)
+        }
+        Command::Set(edit) => {
+            let [old] = &get(&mut client, edit.name.key(None)).await?[..] else {
+                bail!("the route has several next hops; add and delete them one by one");
+            };
+            let keys =
+                json!(old.object)[word(edit.name.kind)].as_object().cloned().unwrap_or_default();
+            (Operation::Update(edit.applied_to(keys)?), edit.trial)
+        }
+        Command::Delete { name, next_hop, trial } => (Operation::Delete(name.key(next_hop)), trial),
+        Command::Get { kind: Some(kind), name: Some(name), vrf, json } => {
+            return print_objects(
+                &get(&mut client, Name { kind, name, vrf }.key(None)).await?,
+                json,
+                out,
+            );
+        }
+        Command::Get { kind, json, .. } => {
+            let request = ListObjectsRequest { kind: kind.map_or(0, |kind| kind as i32) };
+            let (mut pages, mut objects) =
+                (client.list_objects(request).await.map_err(refusal)?.into_inner(), Vec::new());
+            while let Some(page) = pages.message().await.map_err(refusal)? {
+                objects.extend(page.objects);
+            }
+            return print_objects(&objects, json, out);
+        }
+        Command::Reload(Trial { dry_run }) => {
+            let reply = client.reload(ReloadRequest { dry_run }).await.map_err(refusal)?;
+            return print_differences(&reply.get_ref().differences, dry_run, out);
+        }
+    };
+    let request = ApplyRequest { changes: vec![Change { operation: Some(operation) }], dry_run };
+    print_differences(
+        &client.apply(request).await.map_err(refusal)?.get_ref().differences,
+        dry_run,
+        out,
+    )
+}
+
+async fn get(
+    client: &mut ConfigServiceClient<Channel>,
+    key: ObjectKey,
+) -> Result<Vec<OwnedObject>> {
+    Ok(client
+        .get_object(GetObjectRequest { key: Some(key) })
+        .await
+        .map_err(refusal)?
+        .into_inner()
+        .objects)
+}
+
+impl Edit {
+    fn applied_to(&self, mut keys: Map<String, Value>) -> Result<Object> {
+        let section = word(self.name.kind);
+        let read = |keys: Value| serde_json::from_value::<Object>(json!({ &section: keys }));
+        let vrf = self.name.vrf.iter().map(|vrf| format!("vrf={vrf}"));
+        for setting in vrf.chain(self.settings.iter().cloned()) {
+            let (key, text) = setting
+                .split_once('=')
+                .ok_or_else(|| WrongCall("a setting is written KEY=VALUE".to_owned()))?;
+            if key == "password" {
+                keys.remove("has-password");
+            }
+            if text.is_empty() && keys.remove(key).is_some() {
+                continue;
+            }
+            let readings = readings(text);
+            let Some(value) = readings.iter().find(|value| read(json!({ key: value })).is_ok())
+            else {
+                let cause = read(json!({ key: readings[0] }))
+                    .err()
+                    .map(|error| error.to_string())
+                    .unwrap_or_default();
+                let known: Vec<_> = cause.split('`').skip(3).step_by(2).collect();
+                bail!(WrongCall(
+                    match nearest(key, &known).filter(|_| cause.starts_with("unknown field")) {
+                        Some(near) =>
+                            format!("a {section} has no key `{key}`; did you mean `{near}`?"),
+                        None => format!("{key}: {cause}"),
+                    }
+                ));
+            };
+            if !text.is_empty() {
+                keys.insert(key.to_owned(), value.clone());
+            }
+        }
+        Ok(read(keys.into())?)
+    }
+}
+
+/// What a value may mean, for a key of unknown type: itself as text, a TOML value, or a list.
+fn readings(text: &str) -> Vec<Value> {
+    let as_toml = |text: &str| text.parse::<toml::Value>().ok().map(|value| json!(value));
+    let items = || text.split(',').map(str::trim).filter(|item| !item.is_empty());
+    let families =
+        |all: bool| json!(if all { &["ipv4", "ipv6", "vpnv4", "vpnv6"][..] } else { &[] });
+    let numbers = items().map(as_toml).collect::<Option<Vec<_>>>().map(Value::from);
+    let readings = [
+        Some(json!(text)),
+        as_toml(text),
+        text.parse().ok().map(families),
+        numbers,
+        Some(items().collect()),
+    ];
+    readings.into_iter().flatten().collect()
+}
+
+fn print_objects(objects: &[OwnedObject], json: bool, out: &mut impl Write) -> Result<()> {
+    if json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(objects)?)?);
+    }
+    for owned in objects {
+        for (section, mut keys) in json!(owned.object).as_object().cloned().unwrap_or_default() {
+            let secret = keys.as_object_mut().and_then(|keys| keys.remove("has-password"));
+            let origin =
+                if owned.owner() == Owner::Api { "made through the API" } else { "from the file" };
+            writeln!(
+                out,
+                "# {origin}{}",
+                if secret.is_some() { "; its password is not shown" } else { "" }
+            )?;
+            toml::to_string(&json!({ section: [keys] }))?
+                .lines()
+                .try_for_each(|line| writeln!(out, "{}", printable(line)))?;
+            writeln!(out)?;
+        }
+    }
+    Ok(())
+}
+
+fn print_differences(
+    differences: &[Difference],
+    dry_run: bool,
+    out: &mut impl Write,
+) -> Result<()> {
+    for difference in differences {
+        writeln!(out, "{} {}", word(difference.kind()), printable(&difference.object))?;
+        difference
+            .details
+            .iter()
+            .try_for_each(|detail| writeln!(out, "  {}", printable(detail)))?;
+    }
+    match (differences.is_empty(), dry_run) {
+        (true, _) => writeln!(out, "nothing differs")?,
+        (false, true) => writeln!(out, "a dry run: nothing was applied")?,
+        (false, false) => {}
+    }
+    Ok(())
+}

@@ -1,0 +1,233 @@
+//! Routes that a controller announces.
+//!
+//! A request is read in full beside the router, and only then handed to it: so it applies whole or
+//! not at all, and reading text costs the router's task nothing.
+
+use std::net::IpAddr;
+use std::str::FromStr;
+
+use ipnet::IpNet;
+use sidway_api::v1::{InjectedRoute, RouteKey};
+use sidway_bgp::AnyCommunity;
+use sidway_fib::TableId;
+use sidway_wire::{
+    Asn, Attributes, Behavior, ExtendedCommunity, Label, Nlri, Origin, PrefixSid, Route,
+    RouteTarget, Segment, SegmentKind, ServiceSid, SidStructure, TargetMembership,
+};
+use tonic::Status;
+
+use super::optional;
+use crate::Router;
+
+/// A request that is known to be well-formed.
+pub struct Injection {
+    withdrawn: Vec<Target>,
+    /// Neighbouring routes mostly have the same attributes, and then share them.
+    announced: Vec<(Attributes, Vec<Target>)>,
+}
+
+struct Target {
+    vrf: Option<String>,
+    route: Route,
+}
+
+/// A fault in one field of a route.
+type Fault = (&'static str, String);
+
+fn field<T: FromStr>(name: &'static str, text: &str, wanted: &str) -> Result<Option<T>, Fault> {
+    optional("", text, wanted)
+        .map_err(|status| (name, status.message().trim_start_matches(": ").to_owned()))
+}
+
+fn list<T: FromStr>(name: &'static str, texts: &[String], wanted: &str) -> Result<Vec<T>, Fault> {
+    texts
+        .iter()
+        .map(|text| field(name, text, wanted)?.ok_or((name, "an entry is empty".to_owned())))
+        .collect()
+}
+
+impl Injection {
+    pub fn read(announce: Vec<InjectedRoute>, withdraw: Vec<RouteKey>) -> Result<Self, Status> {
+        let invalid = |place: String| {
+            move |(name, cause): Fault| Status::invalid_argument(format!("{place}{name}: {cause}"))
+        };
+        let mut injection = Self { withdrawn: Vec::new(), announced: Vec::new() };
+        for (index, key) in withdraw.into_iter().enumerate() {
+            injection
+                .withdrawn
+                .push(target(key).map_err(|fault| invalid(format!("withdraw[{index}]."))(fault))?);
+        }
+        for (index, mut route) in announce.into_iter().enumerate() {
+            let key = route.key.take().unwrap_or_default();
+            let mut target =
+                target(key).map_err(|fault| invalid(format!("announce[{index}].key."))(fault))?;
+            let attributes = attributes(&route, &mut target)
+                .map_err(|fault| invalid(format!("announce[{index}]."))(fault))?;
+            match injection.announced.last_mut() {
+                Some((last, targets)) if *last == attributes => targets.push(target),
+                _ => injection.announced.push((attributes, vec![target])),
+            }
+        }
+        Ok(injection)
+    }
+
+    pub fn apply(self, router: &mut Router) -> Result<(), Status> {
+        let asn = router.config().bgp.asn;
+        let place = |target: &Target| {
+            let unknown = || {
+                Status::not_found(format!(
+                    "vrf: there is no VRF named {:?}",
+                    target.vrf.as_deref().unwrap_or_default()
+                ))
+            };
+            let table = router.services.find_table(target.vrf.as_deref()).ok_or_else(unknown)?.id;
+            Ok((table, with_origin(target.route, asn)))
+        };
+        let placed = |targets: &[Target]| {
+            targets.iter().map(place).collect::<Result<Vec<(TableId, Route)>, Status>>()
+        };
+        let withdrawn = placed(&self.withdrawn)?;
+        let announced = self
+            .announced
+            .into_iter()
+            .map(|(attributes, targets)| Ok((attributes, placed(&targets)?)));
+        let announced = announced.collect::<Result<Vec<_>, Status>>()?;
+
+        let (services, rib) = (&mut router.services, router.speaker.rib_mut());
+        withdrawn.into_iter().for_each(|(table, route)| services.retract(table, route, rib));
+        for (attributes, routes) in announced {
+            let attributes = rib.intern(attributes);
+            routes
+                .into_iter()
+                .for_each(|(table, route)| services.inject(table, route, attributes.clone(), rib));
+        }
+        Ok(())
+    }
+}
+
+/// A membership names our AS, which only the router knows.
+fn with_origin(route: Route, asn: Asn) -> Route {
+    let Nlri::Rtc(membership) = route.nlri else { return route };
+    let own = membership
+        .target()
+        .route_target()
+        .map(|target| Nlri::Rtc(TargetMembership::new(asn, target)));
+    Route { nlri: own.unwrap_or(route.nlri), ..route }
+}
+
+fn target(key: RouteKey) -> Result<Target, Fault> {
+    let prefix: Option<IpNet> = field("prefix", &key.prefix, "a prefix")?;
+    let rd = field("rd", &key.rd, "a route distinguisher")?;
+    let vrf = Some(key.vrf).filter(|vrf| !vrf.is_empty() && vrf != "global");
+    let nlri = match (
+        prefix,
+        rd,
+        field::<RouteTarget>("membership", &key.membership, "a route target")?,
+    ) {
+        (None, None, Some(target)) if vrf.is_none() => {
+            Nlri::Rtc(TargetMembership::new(Asn(0), target))
+        }
+        (.., Some(_)) => {
+            return Err(("membership", "it goes with no prefix, rd or vrf".to_owned()));
+        }
+        (None, ..) => return Err(("prefix", "it is missing".to_owned())),
+        (Some(prefix), ..) if prefix != prefix.trunc() => {
+            return Err(("prefix", format!("{prefix} has bits set beyond its length")));
+        }
+        (_, Some(_), _) if vrf.is_some() => {
+            return Err(("rd", "a route into a VRF gets the VRF's".to_owned()));
+        }
+        (Some(prefix), Some(rd), _) => Nlri::Vpn(rd, prefix),
+        (Some(prefix), None, _) => Nlri::Unicast(prefix),
+    };
+    Ok(Target { vrf, route: Route { path_id: key.path_id, ..nlri.into() } })
+}
+
+/// Sets the target's label as well.
+fn attributes(route: &InjectedRoute, target: &mut Target) -> Result<Attributes, Fault> {
+    let mut attributes =
+        Attributes { med: route.med, local_pref: route.local_pref, ..Attributes::default() };
+    if let Some(next_hop) = field::<IpAddr>("next_hop", &route.next_hop, "an IP address")? {
+        let is_ipv6_route = target.route.nlri.family() == sidway_wire::Family::Ipv6;
+        if next_hop.is_unspecified()
+            || next_hop.is_multicast()
+            || (is_ipv6_route && next_hop.is_ipv4())
+        {
+            return Err(("next_hop", format!("{next_hop} cannot be this route's next hop")));
+        }
+        attributes.next_hop = next_hop.into();
+    }
+    let origins = [Origin::Igp, Origin::Egp, Origin::Incomplete];
+    let origin = origins
+        .into_iter()
+        .find(|origin| route.origin.is_empty() || origin.to_string() == route.origin);
+    attributes.origin = origin
+        .ok_or(("origin", format!("{:?} is none of igp, egp and incomplete", route.origin)))?;
+    if route.as_path.contains(&0) {
+        return Err(("as_path", "AS 0 is reserved".to_owned()));
+    }
+    let members: Vec<_> = route.as_path.iter().copied().map(Asn).collect();
+    attributes
+        .as_path
+        .0
+        .extend((!members.is_empty()).then_some(Segment { kind: SegmentKind::Sequence, members }));
+    for community in list("communities", &route.communities, "a community")? {
+        match community {
+            AnyCommunity::Standard(community) => attributes.communities.push(community),
+            AnyCommunity::Large(community) => attributes.large_communities.push(community),
+        }
+    }
+    let targets: Vec<RouteTarget> = list("route_targets", &route.route_targets, "a route target")?;
+    attributes.extended_communities.extend(targets.into_iter().map(ExtendedCommunity::from));
+    attributes
+        .extended_communities
+        .extend(route.colors.iter().copied().map(ExtendedCommunity::from_color));
+    (attributes.prefix_sid, target.route.label) = service(route, target)?;
+    Ok(attributes)
+}
+
+fn service(route: &InjectedRoute, target: &Target) -> Result<(Option<PrefixSid>, Label), Fault> {
+    let (family, fault) =
+        (target.route.nlri.family(), |name, cause: &str| Err((name, cause.to_owned())));
+    let sid = match (field("sid", &route.sid, "an IPv6 address")?, route.label) {
+        (None, _) if !route.behavior.is_empty() || route.structure.is_some() => {
+            return fault("sid", "a behavior or structure needs one");
+        }
+        (None, None) if family.is_vpn() => {
+            return fault("sid", "a VPN route needs a SID or a label");
+        }
+        (None, None) => return Ok((None, Label::default())),
+        (None, Some(label)) if family.is_vpn() => {
+            return Label::new(label)
+                .map_or(fault("label", "a label has 20 bits"), |label| Ok((None, label)));
+        }
+        (_, Some(_)) => return fault("label", "it is only for a VPN route without a SID"),
+        (Some(_), _) if target.vrf.is_some() => {
+            return fault(
+                "sid",
+                "a route into a VRF gets the VRF's; give an rd for a finished route",
+            );
+        }
+        (Some(_), _) if target.route.nlri.prefix().is_none() => {
+            return fault("sid", "a membership has none");
+        }
+        (Some(sid), None) => sid,
+    };
+    let usual = if family.carries_ipv4() { Behavior::END_DT4 } else { Behavior::END_DT6 };
+    let behavior = field("behavior", &route.behavior, "an endpoint behavior")?.unwrap_or(usual);
+    let lengths = route.structure.map(|s| {
+        [s.block, s.node, s.function, s.argument, s.transposition_length, s.transposition_offset]
+    });
+    if lengths.iter().flatten().any(|bits| *bits > 128) {
+        return fault("structure", "a length is over 128 bits");
+    }
+    let structure =
+        lengths.map(|lengths| SidStructure::from_octets(lengths.map(|bits| bits as u8)));
+    let (service, label) = ServiceSid { sid, behavior, structure }
+        .transpose(family.label_bits())
+        .map_err(|invalid| ("structure", invalid.to_string()))?;
+    Ok((
+        Some(PrefixSid::new(Some(service), None)),
+        if family.is_vpn() { label } else { Label::default() },
+    ))
+}

@@ -1,0 +1,226 @@
+//! Objects, as the API reads and changes them.
+//!
+//! The messages of `objects.proto` have the file's keys, so serde turns one form into the other and
+//! the two can never be validated differently.
+
+use std::collections::BTreeMap;
+use std::net::Ipv6Addr;
+
+use ipnet::IpNet;
+use serde_json::json;
+use sidway_api::v1::change::Operation;
+use sidway_api::v1::{self, ObjectKind, OwnedObject, Owner};
+use sidway_bgp::Remote;
+use tonic::Status;
+
+use super::optional;
+use crate::Config;
+use crate::config::{Key, Kind, Object, field_name};
+
+/// Returns the object, and whether it asks to keep its password.
+fn read(mut message: v1::Object, place: &str) -> Result<(Object, bool), Status> {
+    let keep_password = match &mut message.kind {
+        Some(v1::object::Kind::Neighbor(neighbor)) => std::mem::take(&mut neighbor.has_password),
+        Some(_) => false,
+        None => return Err(Status::invalid_argument(format!("{place}: the object is empty"))),
+    };
+    let object = serde_path_to_error::deserialize(json!(message)).map_err(|error| {
+        let (field, cause) = (field_name(&error.path().to_string()), error.inner().to_string());
+        Status::invalid_argument(match cause.strip_prefix("missing field `") {
+            Some(name) => {
+                format!("{place}.{field}.{}: it is missing", field_name(name.trim_end_matches('`')))
+            }
+            None => format!("{place}.{field}: {cause}"),
+        })
+    })?;
+    Ok((object, keep_password))
+}
+
+fn write((mut object, made): (Object, bool)) -> Result<OwnedObject, Status> {
+    let has_password =
+        matches!(&mut object, Object::Neighbor(neighbor) if neighbor.password.is_some());
+    let mut keys = json!(object);
+    if has_password {
+        (keys["neighbor"]["password"], keys["neighbor"]["has-password"]) =
+            (json!(null), json!(true));
+    }
+    drop_nulls(&mut keys);
+    let object =
+        serde_json::from_value(keys).map_err(|error| Status::internal(error.to_string()))?;
+    Ok(OwnedObject {
+        object: Some(object),
+        owner: if made { Owner::Api } else { Owner::File }.into(),
+    })
+}
+
+fn drop_nulls(value: &mut serde_json::Value) {
+    if let Some(keys) = value.as_object_mut() {
+        keys.retain(|_, value| !value.is_null());
+        keys.values_mut().for_each(drop_nulls);
+    }
+    value.as_array_mut().into_iter().flatten().for_each(drop_nulls);
+}
+
+fn read_kind(number: i32) -> Result<Option<Kind>, Status> {
+    let kind = ObjectKind::try_from(number)
+        .map_err(|_| Status::invalid_argument("kind: unknown value"))?;
+    Ok(Some(match kind {
+        ObjectKind::Unspecified => return Ok(None),
+        ObjectKind::Neighbor => Kind::Neighbor,
+        ObjectKind::Locator => Kind::Locator,
+        ObjectKind::Vrf => Kind::Vrf,
+        ObjectKind::Interface => Kind::Interface,
+        ObjectKind::Route => Kind::Route,
+        ObjectKind::Sid => Kind::Sid,
+        ObjectKind::Filter => Kind::Filter,
+    }))
+}
+
+/// Addresses are brought into the form in which objects have them.
+fn read_key(key: &v1::ObjectKey, place: &str) -> Result<Key, Status> {
+    let invalid = |cause: &str| Status::invalid_argument(format!("{place}.{cause}"));
+    let (kind, field) = (
+        read_kind(key.kind)?.ok_or_else(|| invalid("kind: it is missing"))?,
+        format!("{place}.name"),
+    );
+    let name = match kind {
+        Kind::Neighbor => optional::<Remote>(&field, &key.name, "an address or prefix")?
+            .map(|name| name.to_string()),
+        Kind::Route => {
+            optional::<IpNet>(&field, &key.name, "a prefix")?.map(|name| name.to_string())
+        }
+        Kind::Sid => {
+            optional::<Ipv6Addr>(&field, &key.name, "an IPv6 address")?.map(|name| name.to_string())
+        }
+        _ => Some(key.name.clone()).filter(|name| !name.is_empty()),
+    };
+    let vrf = Some(key.vrf.clone()).filter(|vrf| !vrf.is_empty() && vrf != "global");
+    let next_hop = (!key.next_hop.is_empty()).then(|| {
+        key.next_hop.parse::<std::net::IpAddr>().map_or(key.next_hop.clone(), |via| via.to_string())
+    });
+    if (vrf.is_some() && !matches!(kind, Kind::Neighbor | Kind::Route))
+        || (next_hop.is_some() && kind != Kind::Route)
+    {
+        return Err(invalid(&format!("name: it alone names a {}", kind.section())));
+    }
+    Ok(Key { kind, vrf, name: name.ok_or_else(|| invalid("name: it is missing"))?, next_hop })
+}
+
+pub fn list_objects(
+    config: &Config,
+    request: &v1::ListObjectsRequest,
+) -> Result<Vec<OwnedObject>, Status> {
+    let kind = read_kind(request.kind)?;
+    config
+        .objects()
+        .filter(|(object, _)| kind.is_none_or(|kind| object.key().kind == kind))
+        .map(write)
+        .collect()
+}
+
+pub(super) fn get(
+    config: &Config,
+    request: &v1::GetObjectRequest,
+) -> Result<Vec<OwnedObject>, Status> {
+    let key = read_key(&request.key.clone().unwrap_or_default(), "key")?;
+    let found: Vec<_> = config
+        .objects()
+        .filter(|(object, _)| key.covers(&object.key()))
+        .map(write)
+        .collect::<Result<_, _>>()?;
+    if found.is_empty() {
+        Err(Status::not_found(format!("key: there is no {key}")))
+    } else {
+        Ok(found)
+    }
+}
+
+/// The objects that were made through the API, each with its place in their order.
+struct Made(BTreeMap<Key, (usize, Object)>);
+
+impl Made {
+    fn take(&mut self, key: &Key) -> Option<(usize, Object)> {
+        let covered =
+            self.0.range(key..).map(|(other, _)| other).take_while(|other| key.covers(other));
+        let covered: Vec<_> = covered.cloned().collect();
+        covered.iter().filter_map(|key| self.0.remove(key)).min_by_key(|(place, _)| *place)
+    }
+}
+
+/// The configuration that results from a batch of changes.
+pub fn changed(config: &Config, changes: Vec<v1::Change>) -> Result<Config, Status> {
+    let mut made = Made(
+        config
+            .made
+            .iter()
+            .enumerate()
+            .map(|(place, object)| (object.key(), (place, object.clone())))
+            .collect(),
+    );
+    let (owned, mut touched) = (config.file_keys(), Vec::new());
+    for (index, change) in changes.into_iter().enumerate() {
+        let place = |operation| format!("changes[{index}].{operation}");
+        let not_owned = |key: Key, place: &str| match owned.contains(&key.whole()) {
+            true => Err(Status::failed_precondition(format!(
+                "{place}: the file owns {}; change it there, and reload",
+                key.whole()
+            ))),
+            false => Ok(key),
+        };
+        let (message, place, may_exist, must_exist) = match change.operation {
+            None => {
+                return Err(Status::invalid_argument(format!(
+                    "changes[{index}]: it has no operation"
+                )));
+            }
+            Some(Operation::Add(message)) => (message, place("add"), false, false),
+            Some(Operation::Update(message)) => (message, place("update"), true, true),
+            Some(Operation::Put(message)) => (message, place("put"), true, false),
+            Some(Operation::Delete(key)) => {
+                let place = place("delete");
+                let key = not_owned(read_key(&key, &place)?, &place)?;
+                made.take(&key)
+                    .ok_or_else(|| Status::not_found(format!("{place}: there is no {key}")))?;
+                continue;
+            }
+        };
+        let (mut object, keep_password) = read(message, &place)?;
+        let key = not_owned(object.key(), &place)?;
+        let old = if may_exist { made.take(&key.whole()) } else { made.0.remove(&key) };
+        match (&old, &mut object) {
+            (Some(_), _) if !may_exist => {
+                return Err(Status::already_exists(format!("{place}: there is a {key} already")));
+            }
+            (None, _) if must_exist => {
+                return Err(Status::not_found(format!("{place}: there is no {}", key.whole())));
+            }
+            (old, Object::Neighbor(new)) if keep_password && new.password.is_none() => {
+                let kept = old.as_ref().and_then(|(_, old)| {
+                    if let Object::Neighbor(old) = old { old.password.clone() } else { None }
+                });
+                let none = || {
+                    Status::invalid_argument(format!(
+                        "{place}.neighbor.has_password: there is no password to keep"
+                    ))
+                };
+                new.password = Some(kept.ok_or_else(none)?);
+            }
+            _ => {}
+        }
+        touched.push(key.clone());
+        made.0.insert(key, (old.map_or(config.made.len() + index, |(place, _)| place), object));
+    }
+    let mut made: Vec<_> = made.0.into_values().collect();
+    made.sort_by_key(|(place, _)| *place);
+    config.with_made(made.into_iter().map(|(_, object)| object).collect()).map_err(|faults| {
+        let message = super::texts(&faults).join("\n");
+        let is_ours = faults
+            .iter()
+            .any(|fault| fault.object.as_ref().is_some_and(|key| touched.contains(key)));
+        if is_ours {
+            Status::invalid_argument(message)
+        } else {
+            Status::failed_precondition(message)
+        }
+    })
+}

@@ -1,0 +1,303 @@
+//! State follows from inputs: after any series of reloads and API changes, a router is what a fresh
+//! start with the last configuration and the same saved state would be.
+
+use std::collections::BTreeMap;
+
+use fastrand::Rng;
+use sidway_daemon::Config;
+use sidway_daemon::document::Source;
+use sidway_wire::*;
+
+use crate::bench::*;
+use crate::routes::*;
+use crate::watches::{Mirror, assert_same, sorted};
+
+/// Each with its AS.
+const PEERS: [(&str, u32); 4] = [
+    ("2001:db8::2", 65000),
+    ("2001:db8::3", 65000),
+    ("2001:db8::4", 65001),
+    ("10.0.1.2 in a", 64512),
+];
+
+fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
+    choices[random.usize(..choices.len())]
+}
+
+/// One object, as its kind, its name, and its keys in an inline table.
+fn object(random: &mut Rng) -> (&'static str, String, String) {
+    let mut keys = |all: &[&[&str]]| {
+        all.iter()
+            .map(|choices| pick(random, choices))
+            .filter(|key| !key.is_empty())
+            .collect::<Vec<_>>()
+            .join(", ")
+    };
+    let kind =
+        keys(&[&["locator", "vrf", "vrf", "interface", "route", "neighbor", "filter", "sid"]]);
+    let (kind, keys) = match kind.as_str() {
+        "locator" => (
+            "locator",
+            keys(&[
+                &["name = 'x'", "name = 'y'"],
+                &[
+                    "prefix = 'fc00:0:1::/48'",
+                    "prefix = 'fc00:0:8::/48'",
+                    "prefix = 'fc00:0:3::/48'",
+                ],
+                &["", "", "transpose = false", "format = 'usid'", "function-bits = 2"],
+            ]),
+        ),
+        "vrf" => (
+            "vrf",
+            keys(&[
+                &["name = 'a'", "name = 'a'", "name = 'b'", "name = 'c'"],
+                &["rd = '1:1'", "rd = '1:2'", "rd = '1:3'", "rd = '65000:2'"],
+                &[
+                    "route-targets = ['65000:1']",
+                    "route-targets = ['65000:2']",
+                    "import-targets = ['65000:1', '65000:2']",
+                ],
+                &[
+                    "",
+                    "",
+                    "sid-mode = 'per-vrf'",
+                    "sid-mode = 'per-ce'",
+                    "sid-mode = 'per-ce'",
+                    "sid = 'fc00:0:1:40::'",
+                    "locator = 'y'",
+                ],
+                &["", "", "import-filter = 'f'", "export-filter = 'f'"],
+            ]),
+        ),
+        "interface" => (
+            "interface",
+            keys(&[
+                &["name = 'e1'", "name = 'e2'"],
+                &["vrf = 'a'", "vrf = 'a'", "vrf = 'b'"],
+                &["addresses = ['10.0.1.1/24', 'fd00:1::1/64']", "addresses = ['10.0.1.9/25']"],
+            ]),
+        ),
+        "route" => (
+            "route",
+            keys(&[&[
+                "prefix = 'fc00::/32', via = '2001:db8::2'",
+                "prefix = 'fc00:0:2::/48', discard = true",
+                "prefix = 'fc00:0:2::/48', via = '2001:db8::3'",
+                "prefix = '2001:db8:ff::/48', via = '2001:db8::5'",
+                "prefix = '2001:db8:ff::/48', via = '2001:db8::6'",
+                "prefix = '10.2.0.0/24', vrf = 'a', via = '10.0.1.3'",
+                "prefix = '10.7.0.0/24', vrf = 'b', discard = true",
+            ]]),
+        ),
+        "neighbor" if keys(&[&["ce", "", ""]]) == "ce" => (
+            "neighbor",
+            keys(&[
+                &["address = '10.0.1.2', asn = 64512, vrf = 'a', passive = true"],
+                &[
+                    "",
+                    "default-originate = true",
+                    "as-override = true",
+                    "site-of-origin = '1:1'",
+                    "import-filter = 'f'",
+                ],
+            ]),
+        ),
+        "neighbor" => (
+            "neighbor",
+            keys(&[
+                &[
+                    "address = '2001:db8::2', asn = 65000",
+                    "address = '2001:db8::3', asn = 65000",
+                    "address = '2001:db8::3', asn = 65000, route-reflector-client = true",
+                    "address = '2001:db8::4', asn = 65001, import-filter = 'all'",
+                ],
+                &[
+                    "passive = true, families = ['vpnv4', 'vpnv6', 'ipv4', 'ipv6']",
+                    "passive = true, families = ['vpnv4', 'ipv6', 'rtc']",
+                ],
+                &["", "", "next-hop-self = true", "send-sids = ['vpnv4'], accept-sids = ['vpnv4']"],
+                &["", "export-filter = 'all'", "export-filter = 'f'"],
+            ]),
+        ),
+        "filter" => (
+            "filter",
+            keys(&[
+                &["name = 'f'"],
+                &[
+                    "default = 'accept'",
+                    "rule = [{ action = 'accept', match.prefixes = ['10.0.0.0/14 le 32'], set.local-pref = 200 }]",
+                ],
+            ]),
+        ),
+        _ => (
+            "sid",
+            keys(&[&["address = 'fc00:0:1:41::', behavior = 'End.DT46'"], &["", "vrf = 'a'"]]),
+        ),
+    };
+    let table: toml::Table = format!("o = {{ {keys} }}").parse().unwrap();
+    let text = |key: &str| table["o"].get(key).and_then(|value| value.as_str());
+    let vrf = text("vrf").filter(|_| matches!(kind, "route" | "neighbor")).unwrap_or_default();
+    (kind, format!("{} {vrf}", text("name").or(text("address")).or(text("prefix")).unwrap()), keys)
+}
+
+/// What each peer announces whenever it connects or is asked to.
+fn announce(bench: &mut Bench, index: usize, peer: Peer) {
+    let routes = match index {
+        0 => vec![
+            vpn(2, "10.2.0.0/24", 1),
+            vpn(2, "fd00:2::/64", 2),
+            unicast("fd00:7::/32", "2001:db8:ff::1", &[]),
+            membership("default"),
+        ],
+        1 => vec![
+            vpn(3, "10.2.0.0/24", 1),
+            vpn(3, "10.8.0.0/24", 1).with(|a| a.extended_communities = vec![target("65000:2")]),
+            unicast("fc00:0:3::/48", "2001:db8::3", &[]),
+            unicast("fd00:6::/32", "2001:db8::3", &[])
+                .with_sid("fc00:0:3:6::", [32, 16, 16, 0, 0, 0]),
+            membership("65000:1"),
+        ],
+        2 => vec![
+            unicast("fd00:4::/32", "2001:db8::4", &[65001]),
+            vpn(4, "10.4.0.0/24", 1).with(|a| a.as_path = path(&[65001])),
+        ],
+        _ => vec![
+            unicast("10.1.0.0/24", "10.0.1.2", &[64512]),
+            unicast("10.9.0.0/24", "10.0.1.200", &[64512]),
+        ],
+    };
+    routes.iter().for_each(|route| bench.announce(peer, route));
+}
+
+/// Connects the peers that can connect, and answers route refreshes.
+fn converge(bench: &mut Bench, peers: &mut [Option<Peer>; 4]) {
+    bench.wait(2.0);
+    for (index, (address, asn)) in PEERS.into_iter().enumerate() {
+        let name = address.split(' ').next().unwrap();
+        peers[index].take_if(|peer| bench.wires[peer].closed);
+        let asked = peers[index].is_some_and(|peer| {
+            bench.take(peer).iter().any(|m| matches!(m, Message::RouteRefresh(_)))
+        });
+        let is_new = peers[index].is_none()
+            && bench.router.speaker.peers().any(|peer| peer.address == ip(name));
+        if is_new {
+            peers[index] = Some(bench.establish(address, asn));
+        }
+        peers[index]
+            .into_iter()
+            .filter(|_| asked || is_new)
+            .for_each(|peer| announce(bench, index, peer));
+    }
+}
+
+fn outcome(bench: &Bench, peers: &[Option<Peer>; 4]) -> Vec<Vec<String>> {
+    let entries = bench.fib_entries();
+    let active =
+        entries.iter().filter(|entry| entry.state() != sidway_api::v1::InstallState::Inactive);
+    let programmed = active.map(|e| {
+        (
+            &e.vrf,
+            &e.prefix,
+            sorted(bench.fib(if e.vrf.is_empty() { "global" } else { &e.vrf }, &e.prefix)),
+        )
+    });
+    let sids = sidway_daemon::api::sids(&bench.router, &Default::default());
+    let mut outcome = vec![
+        sorted(programmed),
+        sorted(bench.sids()),
+        sorted(sids),
+        vec![bench.entries.len().to_string()],
+    ];
+    outcome.extend(
+        peers.iter().map(|peer| sorted(peer.iter().flat_map(|peer| &bench.wires[peer].table))),
+    );
+    outcome
+}
+
+fn file(objects: &BTreeMap<(&str, String), String>, extra: &str) -> String {
+    let mut lists = BTreeMap::from([(
+        "interface",
+        "{ name = 'core', addresses = ['2001:db8::1/64'] },".to_owned(),
+    )]);
+    objects
+        .iter()
+        .for_each(|((kind, _), keys)| *lists.entry(kind).or_default() += &format!("{{ {keys} }},"));
+    lists.iter().map(|(kind, tables)| format!("{kind} = [{tables}]\n")).collect::<String>()
+        + BGP
+        + extra
+}
+
+/// Returns how many changes were accepted.
+fn run(seed: u64) -> usize {
+    let (mut random, mut in_file, mut extra) = (Rng::with_seed(seed), BTreeMap::new(), "");
+    let (mut bench, mut peers, mut mirror, mut accepted) =
+        (Bench::new(&file(&in_file, extra)), [None; 4], Mirror::new(), 0);
+    for step in 1..=120 {
+        let ((kind, name, keys), remove) = (object(&mut random), random.u8(..5) == 0);
+        let applied = if random.bool() {
+            bench
+                .apply(&if remove {
+                    format!("delete {kind} {name}")
+                } else {
+                    format!("put {kind} {keys}")
+                })
+                .is_ok()
+        } else {
+            let mut wanted = in_file.clone();
+            if remove {
+                wanted.remove(&(kind, name))
+            } else {
+                wanted.insert((kind, name), keys)
+            };
+            let wanted_extra = pick(
+                &mut random,
+                &[
+                    extra,
+                    extra,
+                    extra,
+                    "",
+                    "[global]\nsrv6 = true\nadvertise = ['locators', 'static']",
+                ],
+            );
+            let config = Config::parse(&Source::new("", file(&wanted, wanted_extra))).ok();
+            let config = config.and_then(|file| bench.router.config().with_file(&file).ok());
+            config
+                .map(|config| {
+                    (
+                        bench.router.configure(config, bench.now),
+                        (in_file, extra) = (wanted, wanted_extra),
+                    )
+                })
+                .is_some()
+        };
+        accepted += usize::from(applied);
+        // Sometimes the next change comes before this one has had any effect.
+        if random.u8(..3) > 0 || step % 20 == 0 {
+            converge(&mut bench, &mut peers);
+            mirror.read(&mut bench);
+        }
+        if step % 20 == 0 {
+            let (mut fresh, mut fresh_peers) = (
+                Bench::run(bench.router.config().clone(), Some(bench.saved.clone()), |_| false),
+                [None; 4],
+            );
+            converge(&mut fresh, &mut fresh_peers);
+            for (ours, theirs) in
+                outcome(&bench, &peers).into_iter().zip(outcome(&fresh, &fresh_peers))
+            {
+                assert_same(&ours, &theirs, &format!("seed {seed}, step {step}"));
+            }
+            mirror.assert_agrees(&mut bench, &format!("seed {seed}, step {step}"));
+        }
+    }
+    accepted
+}
+
+/// `SIDWAY_SEEDS` runs more of them.
+#[test]
+fn any_series_of_changes_ends_where_a_fresh_start_would() {
+    let seeds = std::env::var("SIDWAY_SEEDS").map_or(60, |count| count.parse().unwrap());
+    let accepted: usize = (0..seeds).map(run).sum();
+    assert!(accepted > seeds as usize * 40, "only {accepted} changes were valid");
+}

@@ -1,0 +1,190 @@
+//! Objects made through the API, beside those of the file.
+
+use sidway_api::v1::{ListObjectsRequest, Owner};
+use sidway_daemon::api;
+use tonic::Code::*;
+
+use crate::bench::*;
+
+const BLUE: &str = r#"add vrf name = "blue", rd = "65000:2""#;
+
+fn made(bench: &Bench) -> Vec<String> {
+    let objects = api::list_objects(bench.router.config(), &ListObjectsRequest::default()).unwrap();
+    objects
+        .iter()
+        .filter(|owned| owned.owner() == Owner::Api)
+        .map(|owned| serde_json::to_string(&owned.object).unwrap())
+        .collect()
+}
+
+#[test]
+fn the_api_can_say_all_that_the_file_can() {
+    let objects = [
+        r#"locator name = "l", prefix = "fc00:0:1::/48", block-bits = 24, function-bits = 20, transpose = false, format = "usid""#,
+        r#"filter name = "f", default = "accept", rule = [{ action = "reject", match = { prefixes = ["10.0.0.0/8 ge 9 le 24"], communities = ["1:2:3"], route-targets = ["1:1"], as-path = "", colors = [1] } }, { action = "accept", match = { as-path = "1 ? *" }, set = { local-pref = 0, med = 0, communities = [], add-communities = ["no-export"], remove-communities = ["1:1"], color = 0, prepend = [7] } }]"#,
+        r#"vrf name = "v", rd = "1:1", route-targets = ["1:1"], import-targets = ["1:2"], export-targets = ["1:3"], import-filter = "f", export-filter = "all", locator = "l", sid-mode = "per-ce", ipv4-sid = "fc00:0:1:4::", ipv6-sid = "fc00:0:1:6::""#,
+        r#"vrf name = "w", rd = "1:2", sid = "fc00:0:1:46::""#,
+        r#"interface name = "e", vrf = "v", addresses = ["10.0.0.1/24"]"#,
+        r#"route prefix = "10.1.0.0/16", vrf = "v", via = "10.0.0.2", interface = "e""#,
+        r#"route prefix = "::/0", discard = true"#,
+        r#"sid address = "fc00:0:1:9::", behavior = "End.DX4", interface = "e", via = "10.0.0.2""#,
+        r#"neighbor address = "10.0.0.0/24", asn = 7, vrf = "v", families = ["ipv4"], description = "d", port = 1, local-address = "10.0.0.1", passive = true, multihop = 2, ttl-security = true, shutdown = true, shutdown-message = "m", hold-time = 0, connect-retry = 1, advertisement-interval = 1, add-path = "send", import-filter = "f", export-filter = "none", max-prefixes = 0, as-override = true, allow-own-as = 1, site-of-origin = "1:9", default-originate = true, send-sids = [], accept-sids = ["ipv4"], malformed-service-tlv = "discard""#,
+        r#"neighbor address = "::2", asn = 65000, route-reflector-client = true, next-hop-self = false"#,
+    ];
+    let mut file = String::new();
+    for kind in ["locator", "filter", "vrf", "interface", "route", "sid", "neighbor"] {
+        let tables = objects
+            .iter()
+            .filter_map(|object| object.strip_prefix(kind))
+            .map(|keys| format!("{{{keys} }}"));
+        file += &format!("{kind} = [{}]\n", tables.collect::<Vec<_>>().join(", "));
+    }
+    let from_file = config(&format!("{file}{BGP}"));
+    let mut bench = Bench::new(BGP);
+    bench.apply(&objects.map(|object| format!("add {object}")).join("\n")).unwrap();
+    let only_owners_differ = |config| {
+        from_file.differences(config).iter().map(|d| d.details.concat()).collect::<Vec<_>>()
+    };
+    assert_eq!(only_owners_differ(bench.router.config()), [r#"owner: "file" -> "api""#; 10]);
+
+    // What is listed can be put back, and changes nothing.
+    let listed = api::list_objects(bench.router.config(), &ListObjectsRequest::default()).unwrap();
+    let put = |owned: sidway_api::v1::OwnedObject| sidway_api::v1::Change {
+        operation: owned.object.map(sidway_api::v1::change::Operation::Put),
+    };
+    assert_eq!(
+        api::changed(bench.router.config(), listed.into_iter().map(put).collect()).unwrap(),
+        *bench.router.config()
+    );
+}
+
+#[test]
+fn a_refusal_has_its_code_field_and_cause_and_nothing_is_applied() {
+    let mut bench = Bench::new(PE);
+    bench.apply(&format!("{BLUE}\nadd interface name = \"b\", vrf = \"blue\"")).unwrap();
+    let before = bench.router.config().clone();
+    for (change, code, message) in [
+        (
+            r#"add vrf name = "x", rd = "nine""#,
+            InvalidArgument,
+            r#"changes[1].add.vrf.rd: "nine" is not a route distinguisher"#,
+        ),
+        (r#"add vrf name = "x""#, InvalidArgument, "changes[1].add.vrf.rd: it is missing"),
+        (
+            r#"add vrf name = "x", rd = "9:9", import-targets = ["1:1", "?"]"#,
+            InvalidArgument,
+            "changes[1].add.vrf.import_targets[1]: ",
+        ),
+        (
+            r#"add neighbor address = "::2", asn = 1, port = 65536"#,
+            InvalidArgument,
+            "changes[1].add.neighbor.port: ",
+        ),
+        (
+            r#"add neighbor address = "::2", asn = 1, hold-time = 2"#,
+            InvalidArgument,
+            "neighbor ::2: hold_time: a hold time of 1 or 2",
+        ),
+        (
+            r#"add neighbor address = "::2", asn = 1, has-password = true"#,
+            InvalidArgument,
+            "changes[1].add.neighbor.has_password: ",
+        ),
+        (
+            r#"add vrf name = "x", rd = "65000:1""#,
+            InvalidArgument,
+            "vrf x: rd: this route distinguisher is used twice; change it here, or in vrf red",
+        ),
+        (BLUE, AlreadyExists, "changes[1].add: there is a vrf blue already"),
+        (r#"update vrf name = "x", rd = "9:9""#, NotFound, "changes[1].update: there is no vrf x"),
+        (
+            "delete neighbor 2001:DB8::9",
+            NotFound,
+            "changes[1].delete: there is no neighbor 2001:db8::9",
+        ),
+        ("delete route nonsense", InvalidArgument, "changes[1].delete.name: "),
+        ("delete vrf red", FailedPrecondition, "changes[1].delete: the file owns vrf red"),
+        (
+            r#"put vrf name = "red", rd = "9:9""#,
+            FailedPrecondition,
+            "changes[1].put: the file owns vrf red",
+        ),
+        (
+            r#"add route prefix = "fc00::/32", via = "2001:db8::3""#,
+            FailedPrecondition,
+            "changes[1].add: the file owns route fc00::/32",
+        ),
+        (
+            "delete vrf blue",
+            FailedPrecondition,
+            r#"interface b: vrf: there is no [[vrf]] named "blue""#,
+        ),
+    ] {
+        let status = bench.apply(&format!("add filter name = \"harmless\"\n{change}")).unwrap_err();
+        assert!(status.code() == code && status.message().starts_with(message), "{status}");
+        assert_eq!(*bench.router.config(), before);
+    }
+}
+
+#[test]
+fn only_the_outcome_of_a_batch_must_be_valid() {
+    let mut bench = Bench::new(PE);
+    assert_eq!(
+        bench.apply(&format!("add interface name = \"b\", vrf = \"blue\"\n{BLUE}")).unwrap(),
+        ["added interface b", "added vrf blue"]
+    );
+    assert_eq!(
+        bench.apply("delete vrf blue\ndelete interface b").unwrap(),
+        ["removed interface b", "removed vrf blue"]
+    );
+}
+
+#[test]
+fn a_static_routes_next_hops_are_added_one_by_one_and_updated_together() {
+    let mut bench = Bench::new(PE);
+    let route = |verb: &str, last: u8| {
+        format!("{verb} route prefix = \"10.9.0.0/16\", vrf = \"red\", via = \"10.0.1.{last}\"\n")
+    };
+    bench.apply(&[2, 3, 4].map(|last| route("add", last)).concat()).unwrap();
+    bench.apply("delete route 10.9.0.0/16 red 10.0.1.3").unwrap();
+    assert_eq!(bench.fib("red", "10.9.0.0/16"), ["via 10.0.1.2", "via 10.0.1.4"]);
+    bench.apply(&route("update", 9)).unwrap();
+    assert_eq!(bench.fib("red", "10.9.0.0/16"), ["via 10.0.1.9"]);
+    bench.apply("delete route 10.9.0.0/16 red").unwrap();
+    assert!(made(&bench).is_empty());
+}
+
+#[test]
+fn a_password_is_never_given_back_and_can_be_kept() {
+    let mut bench = Bench::new(BGP);
+    let neighbor =
+        |verb: &str, keys: &str| format!("{verb} neighbor address = \"::2\", asn = 1, {keys}");
+    bench.apply(&neighbor("add", "password = \"secret\"")).unwrap();
+    assert!(
+        made(&bench)[0].contains(r#""has-password":true"#) && !made(&bench)[0].contains("secret")
+    );
+    assert_eq!(
+        bench.apply(&neighbor("update", "has-password = true, port = 1")).unwrap(),
+        ["changed neighbor ::2 port: 179 -> 1"]
+    );
+    assert_eq!(
+        bench.apply(&neighbor("update", "port = 1")).unwrap(),
+        ["changed neighbor ::2 password: changed"]
+    );
+}
+
+#[test]
+fn a_file_takes_over_what_it_defines_and_must_not_pull_away_what_others_need() {
+    let mut bench = Bench::new(PE);
+    bench
+        .apply(&format!("{BLUE}\nadd route prefix = \"::/0\", vrf = \"red\", discard = true"))
+        .unwrap();
+    let error = bench.router.config().with_file(&config(BGP)).unwrap_err().to_string();
+    assert!(
+        error.contains(r#"route ::/0 in vrf red: vrf: there is no [[vrf]] named "red""#),
+        "{error}"
+    );
+    let sids = bench.sids();
+    bench.reload(&format!("{PE}[[vrf]]\nname = \"blue\"\nrd = \"65000:2\""));
+    assert_eq!((made(&bench).len(), bench.sids()), (1, sids));
+}
