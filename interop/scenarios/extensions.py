@@ -29,8 +29,6 @@ def rtc_client(lab: Lab) -> None:
     reflector.add_neighbor(loopback(2), client=True)
     pe2.peer_with(9)
     lab.start()
-    # GoBGP asks its clients only for the targets of its own VRFs and of other clients.
-    reflector.cli(f"vrf add all rd 65000:9 rt import {target('red')} {target('blue')}")
 
     await_reachable(*red)
     becomes(lambda: reflector.prefixes("vpnv4"), ["10.0.1.0/24", "10.0.2.0/24", "10.0.2.0/24"])
