@@ -10,7 +10,7 @@ use sidway_daemon::api::{self, FibQuery, RouteQuery};
 use sidway_daemon::document::Source;
 use sidway_daemon::{Config, Router};
 use sidway_fib::{Capabilities, Change, Entry, Event, Key, Link};
-use sidway_services::{Assignment, SidKey};
+use sidway_services::Assignments;
 use sidway_wire::*;
 
 pub(crate) const BGP: &str = "[bgp]\nasn = 65000\nrouter-id = \"10.255.0.100\"\n";
@@ -74,6 +74,8 @@ pub(crate) struct Wire {
     /// The peer is not reading.
     pub(crate) stalled: bool,
     pub(crate) longest: usize,
+    /// Only the peer sends path identifiers.
+    plain_from_router: bool,
 }
 
 pub(crate) struct Bench {
@@ -85,7 +87,7 @@ pub(crate) struct Bench {
     /// What the dataplane holds.
     pub(crate) entries: BTreeMap<Key, Entry>,
     pub(crate) refuse: fn(&Change) -> bool,
-    pub(crate) saved: BTreeMap<SidKey, Assignment>,
+    pub(crate) saved: Assignments,
     pub(crate) disk_full: bool,
     down: BTreeSet<String>,
 }
@@ -97,7 +99,7 @@ impl Bench {
 
     pub(crate) fn start(
         text: &str,
-        saved: Option<BTreeMap<SidKey, Assignment>>,
+        saved: Option<Assignments>,
         refuse: fn(&Change) -> bool,
     ) -> Self {
         Self::run(config(text), saved, refuse)
@@ -105,7 +107,7 @@ impl Bench {
 
     pub(crate) fn run(
         config: Config,
-        saved: Option<BTreeMap<SidKey, Assignment>>,
+        saved: Option<Assignments>,
         refuse: fn(&Change) -> bool,
     ) -> Self {
         let now = Instant::now();
@@ -162,7 +164,10 @@ impl Bench {
 
     pub(crate) fn settle(&mut self) {
         self.router.handle_timeout(self.now);
-        while self.router.work() | self.program() || self.transmit() {}
+        let mut rounds = 0..100_000;
+        while self.router.work() | self.program() || self.transmit() {
+            rounds.next().expect("the router never comes to rest");
+        }
     }
 
     fn program(&mut self) -> bool {
@@ -286,8 +291,10 @@ impl Bench {
         };
         let mut open = open(asn, [10, 255, 0, last].into());
         edit(&mut open);
-        let add_path =
-            open.capabilities.iter().any(|capability| matches!(capability, Capability::AddPath(_)));
+        let mode = open.capabilities.iter().find_map(|capability| {
+            if let Capability::AddPath(modes) = capability { Some(modes[0]) } else { None }
+        });
+        let add_path = mode.is_some();
         let (four_octet_as, external) = (open.four_octet_as().is_some(), asn != 65000);
         let add_path = if add_path { FamilySet::all() } else { FamilySet::default() };
         self.wire(peer).codec = Codec {
@@ -297,6 +304,7 @@ impl Bench {
             extended_messages: true,
             ..Codec::default()
         };
+        self.wire(peer).plain_from_router = mode.is_some_and(|mode| !mode.receive);
         self.send(peer, &Message::Open(open));
         self.send(peer, &Message::Keepalive);
         assert!(!self.wire(peer).closed, "{:?}", self.wire(peer).messages);
@@ -476,12 +484,15 @@ impl Bench {
 
 impl Wire {
     fn read(&mut self, mut bytes: &[u8]) {
+        let add_path =
+            if self.plain_from_router { FamilySet::default() } else { self.codec.add_path };
         while !bytes.is_empty() {
             self.longest = self.longest.max(Message::length(bytes, self.codec).unwrap().unwrap());
             // Read as an internal peer would, so that attributes which must not be sent are seen.
-            let message = Message::decode(&mut bytes, Codec { external: false, ..self.codec })
-                .unwrap()
-                .unwrap();
+            let message =
+                Message::decode(&mut bytes, Codec { external: false, add_path, ..self.codec })
+                    .unwrap()
+                    .unwrap();
             if let Message::Update(update) = &message {
                 assert_eq!(update.faults, []);
                 for route in &update.withdrawn {

@@ -139,6 +139,12 @@ fn each_fault_is_placed_named_and_mended() {
         ),
         ("[api]; listen = [\"[::]:50051\"] #!", "take over the router", "allow-plain-text"),
         ("[api] #!; key = \"k\"", "TLS needs", "certificate and client-ca"),
+        ("[[neighbor]]; address = \"192.0.2.1\" #!; asn = 1", "our own address", "neighbor's"),
+        (
+            "[[neighbor]]; address = \"::/64\"; asn = 1; password = \"p\"; [[neighbor]]; address = \"::9\" #!; asn = 1",
+            "has no password",
+            "narrow the range",
+        ),
         ("[dataplane]; backend = \"dpdk\" #!", "`backend` cannot be \"dpdk\"", "userspace"),
         (
             "[[filter]]; name = \"f\"; [[filter.rule]]; action = \"accept\"; match.prefixes = [\"10.0.0.0/8 le 4\"] #!",
@@ -232,4 +238,24 @@ fn a_wrong_lab_file_is_treated_alike() {
         .unwrap();
         assert_refused(&text, &error.to_string(), cause, fix);
     }
+}
+
+#[test]
+fn other_values_are_quoted_as_they_are() {
+    for line in ["rd = 65000", "as = 1", "passive = 1"] {
+        assert!(error_for(&format!("{BGP}[[vrf]]\n{line}")).contains(line));
+    }
+}
+
+#[test]
+fn what_is_valid_but_will_hardly_work_is_doubted() {
+    assert_eq!(config(PE).doubts().0, []);
+    let doubtful = PE
+        .replace("route-targets", "#")
+        .replace("2001:db8::2", "2001:db9::2")
+        .replace("[[locator]]\nname = \"main\"\nprefix", "#")
+        + &neighbor("192.0.2.9", 1, "");
+    let places: Vec<_> =
+        config(&doubtful).doubts().0.into_iter().map(|doubt| doubt.place).collect();
+    assert_eq!(places, ["vrf[0]", "vrf[0]", "route[0].via", "neighbor[1]"]);
 }

@@ -157,3 +157,44 @@ fn each_ce_has_its_own_sids_while_it_has_routes_and_keeps_them_over_a_restart() 
     bench.announce(second, &unicast(FAR, "10.0.1.3", &[64512]));
     assert_eq!(bench.sids()[2..], ["red End.DX4 fc00:0:1:43::"]);
 }
+
+const OTHER_VRF: &str = "\n[[interface]]\nname = 'b'\nvrf = 'blue'\naddresses = ['10.0.1.1/24']\n[[vrf]]\nname = 'blue'\nrd = '65000:9'\nroute-targets = ['65000:1']\n";
+
+#[test]
+fn two_vrfs_that_prefer_each_others_exports_each_keep_their_own_route() {
+    let raise = "export-filter = 'f'\n";
+    let filter = "[[filter]]\nname = 'f'\nrule = [{ action = 'accept', set.local-pref = 200 }]";
+    let both = |raise| {
+        format!(
+            "{}{OTHER_VRF}{raise}{}{filter}",
+            text(raise, ""),
+            neighbor("10.0.1.3", 64513, "vrf = 'blue'")
+        )
+    };
+    let mut bench = Bench::new(&both(""));
+    let (red, blue) = (bench.establish(CE, 64512), bench.establish("10.0.1.3 in blue", 64513));
+    bench.announce(red, &unicast(BEHIND, "10.0.1.2", &[64512]));
+    bench.announce(blue, &unicast(BEHIND, "10.0.1.3", &[64513]));
+    bench.reload(&both(raise));
+    assert_eq!(
+        [bench.fib("red", BEHIND), bench.fib("blue", BEHIND)],
+        [["via 10.0.1.2"], ["via 10.0.1.3"]]
+    );
+}
+
+#[test]
+fn a_leaked_per_ce_route_leads_to_its_ce_as_its_sid_would() {
+    let mut bench = Bench::new(&(text("sid-mode = 'per-ce'", "") + OTHER_VRF));
+    let (firewall, pe) = (bench.establish(CE, 64512), bench.establish("2001:db8::2", 65000));
+    bench.announce(firewall, &unicast("0.0.0.0/0", "10.0.1.2", &[64512]));
+    assert_eq!(bench.fib("blue", "0.0.0.0/0"), ["via 10.0.1.2"]);
+    let entry = bench
+        .fib_entries()
+        .into_iter()
+        .find(|entry| entry.vrf == "blue" && entry.prefix == "0.0.0.0/0")
+        .unwrap();
+    assert_eq!(
+        (entry.next_hops[0].interface(), bench.holds(pe, "0.0.0.0/0").0.next_hop),
+        ("site", ip("2001:db8::1").into())
+    );
+}

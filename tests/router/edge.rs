@@ -1,5 +1,6 @@
 //! The edge of the SRv6 domain, and global services (RFC 9252 §3.2.1, §5.3, §5.4 and §9; RFC 8212).
 
+use sidway_fib::Entry;
 use sidway_wire::*;
 
 use crate::bench::*;
@@ -107,9 +108,59 @@ fn a_global_route_is_encapsulated_but_never_leads_to_a_sid() {
     let route = |prefix, sid| unicast(prefix, "2001:db8::2", &[]).with_sid(sid, WHOLE);
     bench.announce(inside, &route("::/0", "fc00:0:2:1::"));
     bench.announce(inside, &route(FAR, "fc09::"));
-    bench.announce(inside, &route("fc00:0:2::/48", "fc00:0:2:1::"));
+
     assert_eq!(bench.fib("global", "::/0"), ["fc00:0:2:1::"]);
-    for prefix in [FAR, "fc00:0:2::/48"] {
-        assert_eq!(bench.fates("global", prefix), ["2001:db8::2 unusable: its SID is unreachable"]);
+    assert_eq!(bench.fates("global", FAR), ["2001:db8::2 unusable: its SID is unreachable"]);
+}
+
+#[test]
+fn a_plain_route_stays_the_underlay_beneath_an_srv6_route_that_depends_on_it() {
+    let (mut bench, plain, service) = start("", 65000, "");
+    for (prefix, sid) in [("fc08::/16", "fc09::1"), ("fc09::/16", "fc08::1")] {
+        bench.announce(plain, &unicast(prefix, "2001:db8::2", &[]));
+        bench.announce(
+            service,
+            &unicast(prefix, "fc08::2", &[])
+                .with_sid(sid, WHOLE)
+                .with(|a| a.local_pref = Some(200)),
+        );
     }
+    assert_eq!(
+        [bench.fib("global", "fc08::/16"), bench.fib("global", "fc09::/16")],
+        [["fc09::1"], ["fc08::1"]]
+    );
+    let beneath =
+        |entry: &&Entry| matches!(entry, Entry::Route { underlay: Some(_), for_host: true, .. });
+    assert_eq!(bench.entries.values().filter(beneath).count(), 2);
+    bench.withdraw(plain, &unicast("fc09::/16", "::2", &[]));
+    assert_eq!(
+        [bench.fib("global", "fc08::/16"), bench.fib("global", "fc09::/16")],
+        [["via 2001:db8::2"], ["fc08::1"]]
+    );
+}
+
+#[test]
+fn a_default_route_of_ours_has_the_global_sid() {
+    let keys = "default-originate = true";
+    let (mut bench, _, peer) = start("", 65000, keys);
+    assert_eq!(bench.held(peer)[..2], ["0.0.0.0/0", "::/0"]);
+    bench.reload(&format!(
+        "{PE}[global]\nsrv6 = true{}",
+        neighbor(PEER, 65000, &format!("{ALL}; {keys}"))
+    ));
+    assert_eq!(bench.held(peer)[..2], ["0.0.0.0/0 fc00:0:1:42::", "::/0 fc00:0:1:43::"]);
+}
+
+#[test]
+fn an_external_interface_is_closed_to_the_locators_block() {
+    let bench = Bench::new(&format!("{PE}[[interface]]\nname = \"out\"\nexternal = true"));
+    let boundary = |entry: &Entry| {
+        if let Entry::Interface { interface, .. } = entry {
+            Some(interface.boundary.clone())
+        } else {
+            None
+        }
+    };
+    let boundaries: Vec<_> = bench.entries.values().filter_map(boundary).collect();
+    assert_eq!(boundaries, [None, None, Some(vec!["fc00::/32".parse().unwrap()])]);
 }

@@ -262,3 +262,15 @@ fn add_path_carries_every_path_under_a_stable_identifier() {
     );
     assert_eq!((paths(&bench), bench.take(receiver).len()), (vec![(2, 9), (3, 3)], 2));
 }
+
+#[test]
+fn the_same_holds_for_a_client_that_was_expected_to_ask_but_does_not_offer_to() {
+    let mut bench = Bench::new(&reflector(r#"families = ["vpnv4", "rtc"]"#));
+    let [upstream] = peers(&mut bench, ["10"]);
+    let client = bench.establish_with("2001:db8::2", 65000, |open| {
+        open.capabilities.retain(|c| *c != Capability::Multiprotocol(Family::Rtc.code()))
+    });
+    assert_eq!(bench.held(upstream), ["default"]);
+    bench.disconnect(client);
+    assert!(bench.held(upstream).is_empty());
+}

@@ -132,6 +132,7 @@ fn after_our_restart_nothing_is_sent_until_all_peers_have_sent_theirs() {
     let late = connect(&mut bench, "2001:db8::3", 0, 0);
     bench.announce(late, &vpn(3, "10.3.0.0/24", 1));
     assert_eq!(bench.take_updates(early), []);
+    assert!(bench.withheld(PEER, "10.3.0.0/24").starts_with("we have restarted"));
     bench.end_of_rib(late, Family::Vpnv4);
     let sent = bench.take_updates(early);
     assert_eq!(
@@ -159,4 +160,9 @@ fn a_router_that_forwards_in_its_own_process_does_not_claim_to_have_gone_on() {
         our_capability(&mut bench, peer).families,
         [(Family::Vpnv4.code(), 0), (Family::Vpnv6.code(), 0)]
     );
+    // So it neither waits with its routes nor has them kept when it stops.
+    assert_eq!(bench.held(peer).len(), 2);
+    bench.router.speaker.shut_down(bench.now);
+    bench.settle();
+    assert_eq!(bench.farewell(peer).unwrap().kind, ErrorKind::ADMINISTRATIVE_SHUTDOWN);
 }

@@ -137,3 +137,36 @@ fn whatever_the_order_of_events_every_peer_ends_up_with_the_best_paths() {
         }
     }
 }
+
+#[test]
+fn many_paths_to_one_prefix_are_capped_or_worked_off_in_small_steps() {
+    let mut bench =
+        Bench::new(&(PE.to_owned() + &neighbor("2001:db8::2", 65000, "add-path = 'receive'")));
+    let sends = Capability::AddPath(vec![AddPath {
+        family: Family::Vpnv4.code(),
+        receive: false,
+        send: true,
+    }]);
+    let greedy = bench.establish_with("2001:db8::2", 65000, |open| open.capabilities.push(sends));
+
+    let one = vpn(2, "10.2.0.0/24", 1);
+    let routes = (0..1000).map(|path_id| Route { path_id, ..one.routes[0] }).collect();
+
+    bench.announce(greedy, &Announcement { routes, ..one });
+    let neighbor = bench.neighbor("2001:db8::2");
+    assert_eq!(
+        (neighbor.families[0].received, neighbor.last_error()),
+        (64, "paths beyond 64 for one prefix are ignored")
+    );
+
+    let peer = bench.establish("2001:db8::3", 65000);
+    let routes = (100..900).flat_map(|pe| vpn(pe, "0.0.0.0/0", 1).routes).collect();
+    let mut bytes = Vec::new();
+    Message::Update(Update {
+        announced: vec![Announcement { routes, ..vpn(3, "0.0.0.0/0", 1) }],
+        ..Update::default()
+    })
+    .encode(Codec::default(), &mut bytes);
+    bench.router.receive(peer, &bytes, bench.now);
+    assert!(std::iter::from_fn(|| bench.router.work().then_some(())).count() > 30);
+}

@@ -149,3 +149,12 @@ fn static_sids_are_served_and_allocation_goes_around_them() {
     bench.reload(PE);
     assert_eq!(bench.sids(), allocated);
 }
+
+#[test]
+fn a_freed_sid_does_not_go_straight_to_another_customer() {
+    let only = |name| format!("{BGP}{LOCATOR}{}", vrf(name, 1, ""));
+    let mut bench = Bench::new(&only("old"));
+    assert_eq!(bench.restart(&only("new")).sids(), ["new End.DT46 fc00:0:1:41::"]);
+    bench.reload(&only("new"));
+    assert_eq!(bench.sids(), ["new End.DT46 fc00:0:1:41::"]);
+}

@@ -18,13 +18,14 @@ pub(crate) struct Import<'a> {
 }
 
 impl Import<'_> {
+    /// Returns whether every route found room.
     pub(crate) fn run(
         &self,
         key: TableKey,
         announcement: Announcement,
         rib: &mut Rib,
         environment: &mut dyn Environment,
-    ) {
+    ) -> bool {
         let family = key.family;
         let refusal = self.refusal(family, &announcement.attributes);
         let received = rib.intern(announcement.attributes);
@@ -32,6 +33,7 @@ impl Import<'_> {
         let cleaned = self.cleaned(family, &received);
         // The attributes that each rule of the filter has produced so far.
         let mut edited = SmallVec::<[_; 2]>::new();
+        let mut fitted = true;
         for route in announcement.routes {
             let seen = cleaned.as_ref().unwrap_or(&received);
             let verdict = match (refusal, filter) {
@@ -63,8 +65,9 @@ impl Import<'_> {
             if let (None, Nlri::Unicast(prefix)) = (path.unusable, route.nlri) {
                 path.unusable = environment.obstacle(key.instance, prefix, &path);
             }
-            rib.table_mut(key).insert(route.nlri, path);
+            fitted &= rib.table_mut(key).insert(route.nlri, path);
         }
+        fitted
     }
 
     fn refusal(&self, family: Family, attributes: &Attributes) -> Option<Unusable> {

@@ -27,8 +27,8 @@ pub use filter::{
     AnyCommunity, AsPathPattern, Conditions, Edits, Filter, PrefixRange, Rule, Verdict,
 };
 pub use rib::{
-    AttributeSet, Destination, Feed, Instance, LocalSid, Path, Reader, Rib, Slot, Source,
-    SourceKind, Standing, Step, Table, TableKey, Unusable,
+    AttributeSet, Destination, Feed, Instance, LocalSid, MOST_PATHS_PER_PEER, Path, Reader, Rib,
+    Slot, Source, SourceKind, Standing, Step, Table, TableKey, Unusable, ranked,
 };
 pub use session::{Action, ConnectionId, Counters, PeerId, State, Transport};
 pub use speaker::{FamilyStatus, PeerStatus, Refusal, Restart, Speaker};

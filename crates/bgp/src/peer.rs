@@ -11,6 +11,7 @@ use sidway_wire::{
 use crate::export::{Audience, Constraint, Encodings, Outbound};
 use crate::import::Import;
 use crate::restart::StaleRoutes;
+use crate::rib::MOST_PATHS_PER_PEER;
 use crate::session::{Context, Ending, Fsm, Input, Negotiated, seconds};
 use crate::{
     ConnectionId, Environment, Neighbor, PeerId, Rib, Source, SourceKind, SpeakerConfig, TableKey,
@@ -209,7 +210,12 @@ impl Peer {
                 announcement.routes.iter().for_each(|route| session.note_membership(route, true));
             }
             let import = Import { speaker: cx.speaker, neighbor, source: &session.source };
-            import.run(key, announcement, rib, environment);
+            if !import.run(key, announcement, rib, environment) {
+                self.fsm.history.error(
+                    cx.now,
+                    format!("paths beyond {MOST_PATHS_PER_PEER} for one prefix are ignored"),
+                );
+            }
         }
         if let Some(family) = update.end_of_rib.and_then(|family| family.family()) {
             session.incomplete.remove(family);

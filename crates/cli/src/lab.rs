@@ -27,9 +27,12 @@ pub(crate) struct Arguments {
     /// Write the frames of all links, up to the end of the checks, to this pcap file
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
-    /// Stay up after the checks, with an API socket for each router in this folder
-    #[arg(long, value_name = "DIR")]
-    stay: Option<PathBuf>,
+    /// Stay up after the checks, with an API socket for each router
+    #[arg(long)]
+    stay: bool,
+    /// The folder for those sockets [default: a temporary one]
+    #[arg(long, value_name = "DIR", requires = "stay")]
+    sockets: Option<PathBuf>,
     /// Show the way back of each ping that succeeds, too
     #[arg(long)]
     replies: bool,
@@ -79,7 +82,12 @@ pub(crate) async fn run(arguments: Arguments, out: &mut impl Write) -> Result<Ex
     {
         return Err(error);
     }
-    if let Some(folder) = &arguments.stay {
+    if arguments.stay {
+        let temporary = tempfile::Builder::new()
+            .prefix("sidway-lab-")
+            .tempdir()
+            .context("cannot make a temporary folder")?;
+        let folder = arguments.sockets.as_deref().unwrap_or(temporary.path());
         std::fs::create_dir_all(folder).with_context(|| cannot_write(folder))?;
         let first =
             network.routers().next().map_or("ROUTER".to_owned(), |(name, _)| name.to_owned());
@@ -169,7 +177,7 @@ fn ping(traffic: &Traffic, outcome: &Outcome, replies: bool, out: &mut impl Writ
     let target = if traffic.to.parse() == Ok(*address) {
         address.to_string()
     } else {
-        format!("{} ({address})", traffic.to)
+        format!("{} at {address}", traffic.to)
     };
     let result = match (&journey.reached, journey.returned) {
         (Some(node), true) => format!("answered by {node}"),
@@ -180,7 +188,7 @@ fn ping(traffic: &Traffic, outcome: &Outcome, replies: bool, out: &mut impl Writ
         if *passed { "ok  " } else { "FAIL" },
         if traffic.arrives { "must reach" } else { "must not reach" },
     );
-    writeln!(out, "{verdict} {} {demand} {target}: {result}", traffic.from)?;
+    writeln!(out, "{verdict} {} {demand} {target} ({result})", traffic.from)?;
     let shown = if *passed && !replies { &journey.hops[..journey.outward] } else { &journey.hops };
     Ok(columns(
         out,

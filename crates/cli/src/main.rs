@@ -17,7 +17,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Parser, Subcommand};
 use sidway_daemon::Config;
-use sidway_daemon::document::printable;
+use sidway_daemon::document::{Source, printable};
 use tracing_subscriber::EnvFilter;
 
 /// A BGP speaker and provider-edge router for SRv6 services.
@@ -88,7 +88,10 @@ fn execute(Arguments { command, api }: Arguments, out: &mut impl Write) -> Resul
             tokio::runtime::Runtime::new()?.block_on(sidway_daemon::run(&config, &state_dir))?;
         }
         Command::Check { file } => {
-            Config::load(&file)?;
+            let source = Source::read(&file)?;
+            if let Some(warnings) = source.warn(&Config::parse(&source)?.doubts()) {
+                writeln!(io::stderr(), "{warnings}\n")?;
+            }
             writeln!(out, "{} is valid", printable(&file.display().to_string()))?;
         }
         Command::Lab(arguments) => {

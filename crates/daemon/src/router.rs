@@ -1,11 +1,10 @@
 //! A whole router without its I/O.
 
-use std::collections::BTreeMap;
 use std::time::Instant;
 
 use sidway_bgp::{ConnectionId, Neighbor, Restart, Speaker};
 use sidway_fib::{Capabilities, Event};
-use sidway_services::{Assignment, Services, SidKey};
+use sidway_services::{Assignments, Services};
 
 use crate::Config;
 
@@ -20,7 +19,7 @@ impl Router {
     pub fn new(
         config: Config,
         capabilities: Capabilities,
-        saved: Option<BTreeMap<SidKey, Assignment>>,
+        saved: Option<Assignments>,
         seed: u64,
         now: Instant,
     ) -> Self {
@@ -49,7 +48,7 @@ impl Router {
             config: neighbor.clone(),
         });
         let neighbors = neighbors.collect();
-        self.speaker.configure(config.bgp.clone(), neighbors, now);
+        self.speaker.configure(config.bgp.clone(), neighbors, !config.forwards(), now);
         self.services.configure(intent, &mut self.speaker);
         self.speaker.refresh_addresses(&self.services);
         self.config = config;

@@ -10,14 +10,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 use sidway_fib::Payload;
-use sidway_services::{Assignment, SidKey};
+use sidway_services::{Assignment, Assignments, SidKey};
 
 use crate::config::Object;
 
 const FORMAT: u32 = 1;
 const STATE_FILE: &str = "state.json";
-
-pub(crate) type Assignments = BTreeMap<SidKey, Assignment>;
 
 /// Holds the folder's lock for as long as it lives.
 pub(crate) struct StateFolder {
@@ -35,6 +33,7 @@ struct Version {
 struct Saved {
     format: u32,
     sids: Vec<SavedSid>,
+    next_functions: BTreeMap<String, u64>,
     /// With the configuration file's keys.
     objects: Vec<Object>,
 }
@@ -105,7 +104,8 @@ impl StateFolder {
         let entry = |SavedSid { vrf, payload, gateway, locator, function }| {
             (SidKey { vrf, gateway, payload }, Assignment { locator, function })
         };
-        Ok(Some((saved.sids.into_iter().map(entry).collect(), saved.objects)))
+        let sids = saved.sids.into_iter().map(entry).collect();
+        Ok(Some((Assignments { sids, next_functions: saved.next_functions }, saved.objects)))
     }
 
     /// The file is replaced whole, and is on disk when this returns.
@@ -117,7 +117,8 @@ impl StateFolder {
         };
         let text = serde_json::to_vec_pretty(&Saved {
             format: FORMAT,
-            sids: assignments.iter().map(entry).collect(),
+            sids: assignments.sids.iter().map(entry).collect(),
+            next_functions: assignments.next_functions.clone(),
             objects: objects.to_vec(),
         })?;
         let (path, draft) = (self.path.join(STATE_FILE), self.path.join("state.json.new"));

@@ -37,6 +37,7 @@ reasons! {
     OtherMac, "other-mac", "the frame is for another station";
     Multicast, "multicast", "multicast and broadcast are not routed";
     Martian, "martian", "an address may not leave its host or link";
+    Boundary, "boundary", "it is for the SRv6 domain, but comes from outside";
     NoRoute, "no-route", "there is no route";
     DiscardRoute, "discard-route", "the route discards it";
     LookupLoop, "lookup-loop", "leaked routes lead in a circle";

@@ -111,9 +111,16 @@ impl<'a, S: Sink> Pass<'a, S> {
         // SIDs are in the global table alone, so no packet of a customer can be taken for one.
         if let (TableId::GLOBAL, IpAddr::V6(destination)) =
             (port.table, Ip::checked(packet).destination())
-            && let Some(sid) = self.tables.sid(destination)
         {
-            return self.endpoint(sid, destination, arrival, packet);
+            match (self.tables.sid(destination), &port.boundary) {
+                (Some(sid), None) => return self.endpoint(sid, destination, arrival, packet),
+                (sid, Some(blocks))
+                    if sid.is_some() || blocks.iter().any(|block| block.contains(&destination)) =>
+                {
+                    return self.drop(DropReason::Boundary);
+                }
+                _ => {}
+            }
         }
         self.route(arrival, packet);
     }

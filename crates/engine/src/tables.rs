@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::net::{IpAddr, Ipv6Addr};
 
+use hashbrown::HashMap;
 use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::PrefixMap;
 use prefix_trie::joint::JointPrefixMap;
@@ -21,6 +22,8 @@ pub(crate) struct Tables {
     pub(crate) settings: Settings,
     routes: Slots<JointPrefixMap<IpNet, GroupId>>,
     groups: Slots<Vec<NextHop>>,
+    /// The plain next hops beneath global routes that encapsulate.
+    underlay: HashMap<IpNet, GroupId>,
     ports: Slots<Port>,
     sids: PrefixMap<Ipv6Net, Sid>,
 }
@@ -33,6 +36,7 @@ pub(crate) struct Sid {
 pub(crate) struct Port {
     pub(crate) table: TableId,
     pub(crate) shared: bool,
+    pub(crate) boundary: Option<Vec<Ipv6Net>>,
     pub(crate) received: Counter,
     pub(crate) sent: Counter,
     configured: Vec<IpNet>,
@@ -104,6 +108,7 @@ impl Tables {
             Change::Remove(Key::Group(id)) => self.groups.remove(id.0),
             Change::Remove(Key::Route(table, prefix)) => {
                 self.routes.get_mut(table.0).and_then(|routes| routes.remove(prefix));
+                self.set_underlay(*table, *prefix, None);
             }
             Change::Remove(Key::Sid(prefix)) => drop(self.sids.remove(prefix)),
         }
@@ -117,9 +122,18 @@ impl Tables {
             Entry::Interface { id, interface } => {
                 let port = self.ports.slot(id.0)?.get_or_insert_with(|| {
                     let (received, sent, configured, link) = Default::default();
-                    Port { table: interface.table, shared: false, received, sent, configured, link }
+                    Port {
+                        table: interface.table,
+                        shared: false,
+                        boundary: None,
+                        received,
+                        sent,
+                        configured,
+                        link,
+                    }
                 });
                 (port.table, port.configured) = (interface.table, interface.addresses.clone());
+                port.boundary.clone_from(&interface.boundary);
             }
             Entry::Group { id, hops } => {
                 let unfit = |hop: &NextHop| matches!(hop, NextHop::Encapsulate { segments } if !(1..=MOST_SEGMENTS).contains(&segments.len()));
@@ -128,12 +142,13 @@ impl Tables {
                 }
                 *self.groups.slot(id.0)? = Some(hops.clone());
             }
-            Entry::Route { table, prefix, group, .. } => {
+            Entry::Route { table, prefix, group, underlay, .. } => {
                 self.groups.get(group.0).ok_or("its next hops are not installed")?;
                 self.routes
                     .get_mut(table.0)
                     .ok_or("its table is not installed")?
                     .insert(*prefix, *group);
+                self.set_underlay(*table, *prefix, *underlay);
             }
             Entry::Sid { prefix, endpoint } => {
                 self.sids.insert(
@@ -143,6 +158,14 @@ impl Tables {
             }
         }
         Ok(())
+    }
+
+    fn set_underlay(&mut self, table: TableId, prefix: IpNet, group: Option<GroupId>) {
+        match group {
+            _ if table != TableId::GLOBAL => None,
+            Some(group) => self.underlay.insert(prefix, group),
+            None => self.underlay.remove(&prefix),
+        };
     }
 
     pub(crate) fn set_link(&mut self, id: InterfaceId, link: Option<Link>, shared: bool) {
@@ -177,8 +200,10 @@ impl Tables {
         let is_plain = |hops: &&[NextHop]| !matches!(hops, [NextHop::Encapsulate { .. }, ..]);
         let longest = self.lookup(TableId::GLOBAL, address.into())?;
         Some(longest).filter(is_plain).or_else(|| {
-            let covering = self.routes.get(TableId::GLOBAL.0)?.t2.cover_values(&address.into());
-            covering
+            let covering = self.routes.get(TableId::GLOBAL.0)?.t2.cover(&address.into());
+            let groups = covering
+                .map(|(prefix, group)| self.underlay.get(&IpNet::V6(prefix)).unwrap_or(group));
+            groups
                 .filter_map(|group| self.groups.get(group.0))
                 .map(Vec::as_slice)
                 .filter(is_plain)

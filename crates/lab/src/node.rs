@@ -11,7 +11,7 @@ use sidway_engine::{Engine, HEADROOM, Offload, Packet, Sink, Step};
 use sidway_fib::{
     Capabilities, Change, Entry, Event, GroupId, Interface, InterfaceId, Link, NextHop, TableId,
 };
-use sidway_services::{Assignment, SidKey};
+use sidway_services::Assignments;
 
 use crate::tcp::{self, Segment};
 use crate::topology::HOST_INTERFACE;
@@ -54,7 +54,7 @@ pub(crate) struct Node {
     pub(crate) interfaces: BTreeMap<InterfaceId, String>,
     pub(crate) output: Output,
     /// What a router would have in its state folder.
-    saved: Option<BTreeMap<SidKey, Assignment>>,
+    saved: Option<Assignments>,
     connections: BTreeMap<tcp::Key, tcp::Connection>,
     ports_used: u16,
     seed: u64,
@@ -80,8 +80,12 @@ impl Node {
     /// A host is an engine with one interface and default routes.
     pub(crate) fn start_host(&mut self, addresses: &[IpNet], gateways: &[IpAddr], now: Instant) {
         let (table, id) = (TableId::GLOBAL, InterfaceId(0));
-        let interface =
-            Interface { name: HOST_INTERFACE.to_owned(), table, addresses: addresses.to_vec() };
+        let interface = Interface {
+            name: HOST_INTERFACE.to_owned(),
+            table,
+            addresses: addresses.to_vec(),
+            boundary: None,
+        };
         let mut entries = vec![
             Entry::Table { id: table, name: String::new() },
             Entry::Interface { id, interface },
@@ -94,7 +98,13 @@ impl Node {
             .flat_map(|own| [(*own, NextHop::Attached(id)), (own.addr().into(), NextHop::Local)]);
         for (group, (prefix, hop)) in (0..).map(GroupId).zip(defaults.chain(own)) {
             entries.push(Entry::Group { id: group, hops: vec![hop] });
-            entries.push(Entry::Route { table, prefix: prefix.trunc(), group, for_host: false });
+            entries.push(Entry::Route {
+                table,
+                prefix: prefix.trunc(),
+                group,
+                underlay: None,
+                for_host: false,
+            });
         }
         self.addresses = addresses.to_vec();
         self.apply(&entries.into_iter().map(Change::Set).collect::<Vec<_>>(), now);

@@ -216,6 +216,13 @@ impl Topology {
     }
 
     fn check_links(&self, problems: &mut Problems) {
+        if self.links.is_empty() {
+            problems.add(
+                "link",
+                "the lab has no [[link]]",
+                "join its routers and hosts, as in ends = [\"pe1:eth1\", \"pe2:eth1\"]",
+            );
+        }
         let mut used = HashSet::new();
         for (index, link) in self.links.iter().enumerate() {
             if link.mtu < 1280 {

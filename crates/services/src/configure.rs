@@ -38,7 +38,7 @@ impl Services {
         self.fib.set(Entry::Settings(self.intent.settings));
         let (removed, vrfs_changed) = self.configure_tables(rib);
         let table_of = |vrf: Option<&str>| self.by_name[&vrf.map(str::to_owned)];
-        self.interfaces.configure(&self.intent.interfaces, table_of, &mut self.fib);
+        self.interfaces.configure(&self.intent, table_of, &mut self.fib);
         self.configure_sids();
         removed.into_iter().for_each(|id| self.fib.remove(Key::Table(id)));
 
@@ -173,7 +173,9 @@ impl Services {
         self.memberships
             .difference(&wanted)
             .for_each(|old| table.remove(&Nlri::Rtc(*old), None, 0));
-        wanted.iter().for_each(|new| table.insert(Nlri::Rtc(*new), path.clone()));
+        for new in &wanted {
+            table.insert(Nlri::Rtc(*new), path.clone());
+        }
         self.memberships = wanted;
     }
 }

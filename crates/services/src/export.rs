@@ -78,6 +78,9 @@ impl Services {
             Some(key) => self.sids.ready(key, &self.fib),
             None => self.tables[&id].sids[version(prefix)].clone(),
         };
+        // Peers get our address instead. This is for the local VRFs that import the route.
+        attributes.next_hop =
+            ce_sid.as_ref().and_then(|key| key.gateway).map_or(attributes.next_hop, Into::into);
         attributes.prefix_sid = sid.as_ref().map(|sid| sid.attribute.clone());
         let label = sid.as_ref().map_or(Label::IMPLICIT_NULL, |sid| sid.label);
         let mut path = Path::local(rib.intern(attributes), &self.source, label);

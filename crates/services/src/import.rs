@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use crate::Services;
 use crate::scan::Scan;
-use crate::table::rib_key;
+use crate::table::{UNICAST, rib_key};
 
 pub(crate) const VPN: [Family; 2] = [Family::Vpnv4, Family::Vpnv6];
 
@@ -65,7 +65,15 @@ impl Services {
             && let Some(slot) = importer.scans[version].next(rib.table_mut(key))
         {
             let now = self.import(&importer, version, slot, rib);
-            *budget = budget.saturating_sub(1 + now.len());
+            let effort = |table: &TableId| {
+                1 + rib.table_mut(rib_key(*table, UNICAST[version])).take_effort()
+            };
+            let before = importer
+                .importers(version, slot)
+                .iter()
+                .filter(|table| self.tables.contains_key(table));
+            *budget =
+                budget.saturating_sub(1 + now.iter().chain(before).map(effort).sum::<usize>());
             importer.scans[version].hold(rib.table_mut(key), slot, !now.is_empty());
             let importers = &mut importer.importers[version];
             if !now.is_empty() && importers.len() <= slot.index() {

@@ -31,6 +31,9 @@ pub struct InterfaceConfig {
     pub vrf: Option<String>,
     #[serde(default)]
     pub addresses: Vec<IpNet>,
+    /// It leads out of the SRv6 domain, although it is in the global table.
+    #[serde(default)]
+    pub external: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]

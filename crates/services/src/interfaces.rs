@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use sidway_fib::{Entry, InterfaceId, Key, Link, TableId};
 
-use crate::{Fib, InterfaceConfig};
+use crate::{Fib, Intent, Locator};
 
 pub struct Interface {
     pub id: InterfaceId,
@@ -45,7 +45,7 @@ pub(crate) struct Interfaces {
 impl Interfaces {
     pub(crate) fn configure(
         &mut self,
-        configs: &[InterfaceConfig],
+        intent: &Intent,
         table_of: impl Fn(Option<&str>) -> TableId,
         fib: &mut Fib,
     ) {
@@ -53,7 +53,8 @@ impl Interfaces {
             .into_values()
             .map(|i| ((i.name.clone(), i.table), i))
             .collect();
-        for config in configs {
+        let mut entries = Vec::new();
+        for config in &intent.interfaces {
             let (name, table) = (config.name.clone(), table_of(config.vrf.as_deref()));
             let (id, link) = old
                 .remove(&(name.clone(), table))
@@ -62,20 +63,22 @@ impl Interfaces {
                     self.made += 1;
                     (InterfaceId(self.made), None)
                 });
+            let boundary =
+                config.external.then(|| intent.locators.iter().map(Locator::block).collect());
+            let interface = sidway_fib::Interface {
+                name: name.clone(),
+                table,
+                addresses: config.addresses.clone(),
+                boundary,
+            };
+            entries.push(Entry::Interface { id, interface });
             self.by_id.insert(
                 id,
                 Interface { id, name, table, link, configured: config.addresses.clone() },
             );
         }
         old.values().for_each(|gone| fib.remove(Key::Interface(gone.id)));
-        for Interface { id, name, table, configured, .. } in self.by_id.values() {
-            let interface = sidway_fib::Interface {
-                name: name.clone(),
-                table: *table,
-                addresses: configured.clone(),
-            };
-            fib.set(Entry::Interface { id: *id, interface });
-        }
+        entries.into_iter().for_each(|entry| fib.set(entry));
     }
 
     pub(crate) fn get(&self, id: InterfaceId) -> Option<&Interface> {

@@ -29,5 +29,5 @@ pub use intent::{
 pub use interfaces::Interface;
 pub use locator::{Locator, SidFormat};
 pub use services::Services;
-pub use sids::{Assignment, SidKey};
+pub use sids::{Assignment, Assignments, SidKey};
 pub use status::{RouteStatus, SidStatus, TableStatus};

@@ -74,13 +74,19 @@ impl Locator {
         first..=highest
     }
 
+    /// The prefix that all locators of the domain share.
+    pub(crate) fn block(&self) -> Ipv6Net {
+        let length = self.block_bits.unwrap_or(32).min(self.prefix.prefix_len());
+        Ipv6Net::new_assert(self.prefix.addr(), length).trunc()
+    }
+
     pub(crate) fn behavior(&self, classic: Behavior) -> Behavior {
         if self.format == SidFormat::Usid { classic.micro() } else { classic }
     }
 
     /// A SID as a route with `label_bits` in its label field carries it.
     pub(crate) fn advertise(&self, sid: Ipv6Addr, behavior: Behavior, label_bits: u8) -> LocalSid {
-        let block = self.block_bits.unwrap_or(32).min(self.prefix.prefix_len());
+        let block = self.block().prefix_len();
         let (node, function) = (self.prefix.prefix_len() - block, self.function_bits);
         let structure = SidStructure { block, node, function, ..SidStructure::default() };
         let whole = ServiceSid { sid, behavior, structure: Some(structure) };

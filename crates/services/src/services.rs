@@ -18,7 +18,7 @@ use crate::interfaces::Interfaces;
 use crate::sids::Sids;
 use crate::table::{Table, UNICAST, rib_key};
 use crate::underlay::Underlay;
-use crate::{Assignment, Fib, Intent, SidKey};
+use crate::{Assignments, Fib, Intent, SidKey};
 
 /// How many destinations one call of [`Services::work`] handles, on each side of the import.
 const BUDGET: usize = 4096;
@@ -52,7 +52,7 @@ pub struct Services {
 
 impl Services {
     /// `assignments` are those that an earlier run saved.
-    pub fn new(capabilities: Capabilities, assignments: BTreeMap<SidKey, Assignment>) -> Self {
+    pub fn new(capabilities: Capabilities, assignments: Assignments) -> Self {
         let mut underlay = Underlay::default();
         underlay.reaches_everything = capabilities.reaches_everything;
         Self {
@@ -129,7 +129,7 @@ impl Services {
         self.sids.unsaved
     }
 
-    pub fn assignments(&self) -> &BTreeMap<SidKey, Assignment> {
+    pub fn assignments(&self) -> &Assignments {
         self.sids.assignments()
     }
 

@@ -40,6 +40,16 @@ pub struct Assignment {
     pub function: u64,
 }
 
+/// What must be the same after a restart.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Assignments {
+    /// Includes per-CE SIDs that are not in use just now.
+    pub sids: BTreeMap<SidKey, Assignment>,
+    /// For each locator, where allocation goes on. It goes round in a circle, since far PEs may still
+    /// send one customer's traffic to a function that was just freed.
+    pub next_functions: BTreeMap<String, u64>,
+}
+
 pub(crate) struct Sid {
     pub(crate) prefix: Ipv6Net,
     pub(crate) behavior: Behavior,
@@ -88,19 +98,16 @@ pub(crate) enum Shortage {
 pub(crate) struct Sids {
     locators: Vec<Locator>,
     sids: BTreeMap<SidKey, (Request, Result<Sid, Shortage>)>,
-    /// Includes per-CE SIDs that are not in use just now.
-    assignments: BTreeMap<SidKey, Assignment>,
+    assignments: Assignments,
     taken: BTreeSet<Ipv6Addr>,
     pub(crate) statics: Vec<Static>,
-    /// For each locator, a function below which none is free.
-    search_from: BTreeMap<String, u64>,
     /// The assignments as they are on disk.
-    saved: BTreeMap<SidKey, Assignment>,
+    saved: Assignments,
     pub(crate) unsaved: bool,
 }
 
 impl Sids {
-    pub(crate) fn new(assignments: BTreeMap<SidKey, Assignment>) -> Self {
+    pub(crate) fn new(assignments: Assignments) -> Self {
         Self { saved: assignments.clone(), assignments, ..Self::default() }
     }
 
@@ -114,10 +121,10 @@ impl Sids {
         fib: &mut Fib,
     ) {
         self.locators = locators.to_vec();
-        self.search_from.clear();
+
         self.taken = requests.values().filter_map(|request| request.explicit).collect();
         self.taken.extend(statics.iter().map(|sid| sid.config.address));
-        let before = std::mem::take(&mut self.assignments);
+        let before = std::mem::take(&mut self.assignments.sids);
         let mut claims: Vec<_> = (before.iter())
             .filter_map(|(key, old)| {
                 let wanted = match requests.get(key) {
@@ -136,10 +143,12 @@ impl Sids {
             };
             if locator.is_none_or(fits) {
                 let name = locator.map_or(&old.locator, |locator| &locator.name);
-                self.assignments.insert(key.clone(), Assignment { locator: name.clone(), ..*old });
+                self.assignments
+                    .sids
+                    .insert(key.clone(), Assignment { locator: name.clone(), ..*old });
             }
         }
-        self.unsaved |= self.assignments != before;
+        self.unsaved |= self.assignments.sids != before;
 
         let old = self.prefixes();
         self.sids.clear();
@@ -185,18 +194,22 @@ impl Sids {
         }
         let locator =
             find_locator(&self.locators, request.locator.as_deref()).ok_or(Shortage::NoLocator)?;
-        if let Some(assignment) = self.assignments.get(key) {
+        if let Some(assignment) = self.assignments.sids.get(key) {
             return Ok((locator, assignment.function));
         }
         let (first, last) = locator.functions().into_inner();
-        let from = self.search_from.entry(locator.name.clone()).or_insert(first);
-        *from = (*from..=last)
-            .find(|f| self.taken.insert(locator.sid(*f).addr()))
+        let next = self.assignments.next_functions.get(&locator.name).copied();
+        let start = next.filter(|next| (first..=last).contains(next)).unwrap_or(first);
+        let mut circle = (start..=last).chain(first..start);
+        let function = circle
+            .find(|function| self.taken.insert(locator.sid(*function).addr()))
             .ok_or(Shortage::Exhausted)?;
+        self.assignments.next_functions.insert(locator.name.clone(), function.wrapping_add(1));
         self.assignments
-            .insert(key.clone(), Assignment { locator: locator.name.clone(), function: *from });
+            .sids
+            .insert(key.clone(), Assignment { locator: locator.name.clone(), function });
         self.unsaved = true;
-        Ok((locator, *from))
+        Ok((locator, function))
     }
 
     pub(crate) fn get(&self, key: &SidKey) -> Option<(&Request, Result<&Sid, Shortage>)> {
@@ -209,8 +222,7 @@ impl Sids {
     pub(crate) fn ready(&self, key: &SidKey, fib: &Fib) -> Option<Rc<LocalSid>> {
         let sid = self.get(key)?.1.ok()?;
         let installed = fib.installation(Key::Sid(sid.prefix)) == Some(Installation::Installed);
-        let function =
-            |all: &BTreeMap<_, Assignment>| all.get(key).map(|assignment| assignment.function);
+        let function = |all: &Assignments| all.sids.get(key).map(|assignment| assignment.function);
         let is_safe =
             function(&self.assignments).is_none_or(|now| function(&self.saved) == Some(now));
         (installed && is_safe).then(|| Rc::clone(&sid.advertised))
@@ -225,11 +237,12 @@ impl Sids {
     /// Whether `key` has a function already, or its VRF has fewer than `most`.
     pub(crate) fn has_room_for(&self, key: &SidKey, most: usize) -> bool {
         let first = SidKey { vrf: key.vrf.clone(), gateway: None, payload: Payload::Ipv4 };
-        let of_vrf = self.assignments.range(first..).take_while(|(other, _)| other.vrf == key.vrf);
-        self.assignments.contains_key(key) || of_vrf.count() < most
+        let of_vrf =
+            self.assignments.sids.range(first..).take_while(|(other, _)| other.vrf == key.vrf);
+        self.assignments.sids.contains_key(key) || of_vrf.count() < most
     }
 
-    pub(crate) fn assignments(&self) -> &BTreeMap<SidKey, Assignment> {
+    pub(crate) fn assignments(&self) -> &Assignments {
         &self.assignments
     }
 
@@ -237,7 +250,8 @@ impl Sids {
     pub(crate) fn mark_saved(&mut self) -> BTreeSet<TableId> {
         let old = std::mem::replace(&mut self.saved, self.assignments.clone());
         self.unsaved = false;
-        let new = self.sids.iter().filter(|(key, _)| old.get(key) != self.assignments.get(key));
+        let new =
+            self.sids.iter().filter(|(key, _)| old.sids.get(key) != self.assignments.sids.get(key));
         new.map(|(_, (request, _))| request.table).collect()
     }
 }

@@ -3,7 +3,7 @@
 use std::rc::Rc;
 
 use ipnet::IpNet;
-use sidway_bgp::{Destination, Filter, Instance, LocalSid, Path, Rib, Slot, TableKey};
+use sidway_bgp::{Filter, Instance, LocalSid, Path, Rib, Slot, TableKey};
 use sidway_fib::{NextHop, TableId};
 use sidway_wire::{Attributes, Family, Label, Nlri, Origin};
 use smallvec::SmallVec;
@@ -123,6 +123,7 @@ impl Services {
             let Some(prefix) = paths.get(slot).and_then(|d| d.nlri().prefix()) else { continue };
             paths
                 .reassess(slot, |path| self.underlay.unicast_obstacle(&self.fib, id, prefix, path));
+            *budget = budget.saturating_sub(paths.take_effort());
             self.install(id, prefix, Some(slot), rib);
             self.export(id, prefix, slot, rib);
             let paths = rib.table_mut(key);
@@ -148,26 +149,29 @@ impl Services {
         let (kind, hops) = match (self.tables[&id].local.get(&prefix), host, destination) {
             (Some(local), ..) => (local.kind, Hops::from(&local.hops[..])),
             (_, Some(hops), _) => (RouteKind::Kernel, Hops::from(&hops[..])),
-            (.., Some(destination)) => self.bgp_hops(id, prefix, destination, rib),
+            (.., Some(destination)) => self.bgp_hops(id, prefix, destination.paths(), rib),
             _ => (RouteKind::Bgp, Hops::new()),
         };
+        // The underlay must not depend on SRv6 routes, since they depend on it.
+        let mut underlay = Hops::new();
+        if let (TableId::GLOBAL, RouteKind::Srv6, Some(destination)) = (id, kind, destination) {
+            let plain = destination
+                .paths()
+                .iter()
+                .filter(|path| path.sid(Family::unicast(prefix)).is_none());
+            (_, underlay) = self.bgp_hops(id, prefix, &plain.cloned().collect::<Vec<_>>(), rib);
+            underlay.retain(|hop| *hop != NextHop::Discard);
+        }
         let was_base = self.fib.route(id, prefix).is_some_and(|old| old.kind <= RouteKind::Kernel);
-        if self.fib.set_route(id, prefix, kind, &hops) {
+        if self.fib.set_route(id, prefix, kind, &hops, &underlay) {
             self.underlay.route_changed(&self.fib, id, prefix);
             self.gateways_outdated |= was_base || kind <= RouteKind::Kernel;
         }
     }
 
     /// The next hops of the best path, and of its equals of the same kind.
-    fn bgp_hops(
-        &self,
-        id: TableId,
-        prefix: IpNet,
-        destination: &Destination,
-        rib: &Rib,
-    ) -> (RouteKind, Hops) {
-        let equals = destination
-            .ranked()
+    fn bgp_hops(&self, id: TableId, prefix: IpNet, paths: &[Path], rib: &Rib) -> (RouteKind, Hops) {
+        let equals = sidway_bgp::ranked(paths)
             .filter(|(path, rank)| rank.is_equal_cost() && path.unusable.is_none());
         let mut found = equals.filter_map(|(path, _)| self.hop(id, prefix, path, rib));
         let Some((kind, first)) = found.next() else { return (RouteKind::Bgp, Hops::new()) };
@@ -188,14 +192,18 @@ impl Services {
     ) -> Option<(RouteKind, NextHop)> {
         let family =
             if path.copied_from.is_some() { Family::vpn(prefix) } else { Family::unicast(prefix) };
+        let gateway = path.attributes.next_hop.address.to_canonical();
         if path.source.is_own() {
             let original = rib.table(TableKey::global(family))?.get(path.copied_from?)?;
-            return Some((
-                RouteKind::Leaked,
-                NextHop::Lookup(*self.by_rd.get(&original.nlri().rd()?)?),
-            ));
+            let table = *self.by_rd.get(&original.nlri().rd()?)?;
+            // What the route's SID does for traffic from afar: End.DT or End.DX.
+            let hop = if gateway.is_unspecified() {
+                NextHop::Lookup(table)
+            } else {
+                NextHop::Unresolved { table, gateway }
+            };
+            return Some((RouteKind::Leaked, hop));
         }
-        let gateway = path.attributes.next_hop.address.to_canonical();
         Some(match path.sid(family) {
             // An injected route may have a SID of ours. Its traffic comes here, and does not leave by it.
             Some(Ok(sid)) if self.underlay.is_own(sid) => return None,

@@ -19,8 +19,7 @@ const FIRST_LIMIT: usize = 1 << 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Reach {
-    /// By a prefix of this length.
-    Through(u8),
+    Yes,
     Own,
     No,
 }
@@ -49,7 +48,7 @@ impl Underlay {
         path: &Path,
     ) -> Option<Unusable> {
         match path.sid(family) {
-            Some(Ok(sid)) => self.service_obstacle(fib, sid, 0, path),
+            Some(Ok(sid)) => self.service_obstacle(fib, sid, path),
             _ => Some(Unusable::NoSid),
         }
     }
@@ -67,35 +66,22 @@ impl Underlay {
             return None;
         }
         if let Some(Ok(sid)) = path.sid(Family::unicast(prefix)) {
-            // A route must not displace the one that leads to its own SID.
-            let covers_sid = table == TableId::GLOBAL && prefix.contains(&IpAddr::V6(sid));
-            return self.service_obstacle(
-                fib,
-                sid,
-                if covers_sid { prefix.prefix_len() + 1 } else { 0 },
-                path,
-            );
+            return self.service_obstacle(fib, sid, path);
         }
         // Not over other BGP routes, so that no resolution can run in a circle.
         match self.reach(fib, table, path.attributes.next_hop.address, RouteKind::Kernel) {
-            Reach::Through(_) => None,
+            Reach::Yes => None,
             Reach::Own => Some(Unusable::OwnNextHop),
             Reach::No => Some(Unusable::NextHopUnreachable),
         }
     }
 
-    fn service_obstacle(
-        &mut self,
-        fib: &Fib,
-        sid: Ipv6Addr,
-        shortest: u8,
-        path: &Path,
-    ) -> Option<Unusable> {
+    fn service_obstacle(&mut self, fib: &Fib, sid: Ipv6Addr, path: &Path) -> Option<Unusable> {
         if self.is_own(sid) {
             return Some(Unusable::OwnSid);
         }
         let mut reach = |address| self.reach(fib, TableId::GLOBAL, address, RouteKind::Bgp);
-        if !matches!(reach(sid.into()), Reach::Through(length) if length >= shortest) {
+        if reach(sid.into()) != Reach::Yes {
             return Some(Unusable::SidUnreachable);
         }
         // Traffic follows the SID. The next hop only says that the PE is alive, and so does a
@@ -107,7 +93,7 @@ impl Underlay {
 
     fn reach(&mut self, fib: &Fib, table: TableId, address: IpAddr, worst: RouteKind) -> Reach {
         if self.reaches_everything {
-            return Reach::Through(u8::MAX);
+            return Reach::Yes;
         }
         let key = (table, address.to_canonical(), worst);
         *self.answers.entry(key).or_insert_with(|| look_up(fib, key))
@@ -141,10 +127,10 @@ impl Underlay {
 }
 
 fn look_up(fib: &Fib, (table, address, worst): (TableId, IpAddr, RouteKind)) -> Reach {
-    let Some((prefix, route)) = fib.longest_match(table, address, worst) else { return Reach::No };
+    let Some((_, route)) = fib.longest_match(table, address, worst) else { return Reach::No };
     match fib.hops(route) {
         [NextHop::Local] => Reach::Own,
         [NextHop::Discard] => Reach::No,
-        _ => Reach::Through(prefix.prefix_len()),
+        _ => Reach::Yes,
     }
 }

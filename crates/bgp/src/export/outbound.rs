@@ -4,6 +4,7 @@
 //! destination that the peer holds. ADD-PATH alone needs a list of the paths.
 
 use std::ops::Range;
+use std::rc::Rc;
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
@@ -15,7 +16,7 @@ use sidway_wire::{
 use super::batch::{Batch, Recipe};
 use super::{Advertisement, Audience, Encodings, Withheld};
 use crate::rib::PathKey;
-use crate::{Destination, Feed, Path, Reader, Rib, Slot, SourceKind, Table, TableKey};
+use crate::{Destination, Feed, LocalSid, Path, Reader, Rib, Slot, SourceKind, Table, TableKey};
 
 /// How many destinations one call looks at, even if none of them is sent.
 const BUDGET: usize = 8192;
@@ -30,6 +31,8 @@ pub(crate) struct Outbound {
     review_again: bool,
     default_sent: bool,
     default_due: bool,
+    /// The table's SID, as our default route last went out or would have.
+    default_sid: Option<Rc<LocalSid>>,
     pub(crate) end_of_rib_due: bool,
 }
 
@@ -55,6 +58,7 @@ impl Outbound {
             review_again: false,
             default_sent: false,
             default_due: true,
+            default_sid: None,
             end_of_rib_due: true,
         }
     }
@@ -80,7 +84,9 @@ impl Outbound {
     }
 
     pub(crate) fn has_work(&self, rib: &Rib) -> bool {
-        let changed = rib.table(self.key).is_some_and(|table| table.has_changes(&self.reader));
+        let changed = rib.table(self.key).is_some_and(|table| {
+            table.has_changes(&self.reader) || table.common_sid() != self.default_sid.as_ref()
+        });
         changed || self.default_due || self.review_again || !self.review.is_empty()
     }
 
@@ -96,6 +102,9 @@ impl Outbound {
         let codec = audience.negotiated.outbound;
         let mut batch = Batch::new(audience.speaker, encodings, self.key.family, codec);
         let mut budget = BUDGET;
+        if table.common_sid() != self.default_sid.as_ref() {
+            (self.default_sid, self.default_due) = (table.common_sid().cloned(), true);
+        }
         // A default of ours must not be undone by the withdrawal of the table's, nor the reverse.
         let mut count = self.write_default(audience, false, out);
         while budget > 0
@@ -195,7 +204,11 @@ impl Outbound {
             _ => Nlri::Rtc(TargetMembership::DEFAULT),
         });
         let mut update = Update::default();
-        match audience.default_rewrite(family).ok().filter(|_| audience.gets_default(family)) {
+        match audience
+            .default_rewrite(family, self.default_sid.as_ref())
+            .ok()
+            .filter(|_| audience.gets_default(family))
+        {
             Some(rewrite) if announce => {
                 let attributes = rewrite.apply(audience.speaker, &Attributes::default());
                 update.announced.push(Announcement { attributes, routes: vec![route] });

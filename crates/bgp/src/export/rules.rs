@@ -15,6 +15,8 @@ use crate::{LocalSid, Neighbor, Path, PeerId, SourceKind, SpeakerConfig};
 pub enum Withheld {
     #[error("it is not the best path")]
     NotBest,
+    #[error("we have restarted, and send nothing until our neighbors have sent their routes")]
+    Restarting,
     #[error("it came from this neighbor")]
     SameNeighbor,
     #[error("it came from an internal neighbor, and neither is a route-reflector-client")]
@@ -81,8 +83,8 @@ impl Audience<'_> {
             && local_sid.is_some()
             && family.is_unicast()
             && neighbor.sends_sids(family);
-        let ours = (path.source.kind == SourceKind::Local
-            && path.attributes.next_hop.address.is_unspecified())
+        let ours = path.source.is_own()
+            || path.attributes.next_hop.address.is_unspecified()
             || neighbor.next_hop_self()
             || (enters_core && neighbor.config.next_hop_self.is_none());
         let sid = self.sid_change(family, path, ours, local_sid)?;
@@ -109,13 +111,23 @@ impl Audience<'_> {
         wanted && !(neighbor.needs_filters() && neighbor.export.is_none())
     }
 
-    pub(super) fn default_rewrite(&self, family: Family) -> Result<Rewrite, Withheld> {
+    pub(super) fn default_rewrite(
+        &self,
+        family: Family,
+        sid: Option<&Rc<LocalSid>>,
+    ) -> Result<Rewrite, Withheld> {
         let towards = match self.neighbor.external {
             true => Towards::External { keep_med: false, customer: false, as_override: None },
             false => Towards::Internal,
         };
-        let next_hop = Some(self.own_next_hop(family, false)?);
-        Ok(Rewrite { towards, next_hop, sid: SidChange::Keep, rule: None })
+        let sid = sid.filter(|_| self.neighbor.sends_sids(family)).cloned();
+        let next_hop = Some(self.own_next_hop(family, sid.is_some())?);
+        Ok(Rewrite {
+            towards,
+            next_hop,
+            sid: sid.map_or(SidChange::Keep, SidChange::Replace),
+            rule: None,
+        })
     }
 
     fn towards(&self, path: &Path) -> Result<Towards, Withheld> {

@@ -67,6 +67,11 @@ impl fmt::Display for Step {
 
 pub(super) type Standings = SmallVec<[Standing; 8]>;
 
+/// Every path with the outcome of a selection among them.
+pub fn ranked(paths: &[Path]) -> impl Iterator<Item = (&Path, Standing)> {
+    paths.iter().zip(rank(paths))
+}
+
 pub(super) fn rank(paths: &[Path]) -> Standings {
     let entry =
         |path: &Path| if path.is_eligible() { Standing::Best } else { Standing::Ineligible };
@@ -89,6 +94,12 @@ impl<'a> Race<'a> {
         self.keep_least(Step::LocalOrigin, |path| {
             path.source.kind != SourceKind::Local || path.copied_from.is_some()
         });
+        // Or two tables that copy from each other could each give way to the other for ever.
+        if self.running().any(|(_, path)| path.copied_from.is_none()) {
+            self.keep_least(Step::LocalOrigin, |path| {
+                path.copied_from.is_some() && path.source.is_own()
+            });
+        }
         self.keep_least(Step::LocalPref, |path| {
             Reverse(path.attributes.local_pref.unwrap_or(DEFAULT_LOCAL_PREF))
         });

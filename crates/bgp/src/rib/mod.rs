@@ -17,11 +17,12 @@ use std::rc::Rc;
 use sidway_wire::{Attributes, Family};
 
 pub(crate) use decision::DEFAULT_LOCAL_PREF;
-pub use decision::{Standing, Step};
+pub use decision::{Standing, Step, ranked};
 pub use intern::AttributeSet;
 pub(crate) use path::PathKey;
 pub use path::{LocalSid, Path, Source, SourceKind, Unusable};
-pub use table::{Destination, Feed, Reader, Slot, Table};
+
+pub use table::{Destination, Feed, MOST_PATHS_PER_PEER, Reader, Slot, Table};
 
 /// A set of tables that is apart from the others. What it stands for is the caller's business.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -29,6 +29,9 @@ impl Slot {
     }
 }
 
+/// Each path makes every selection for its destination slower, and ADD-PATH would allow billions.
+pub const MOST_PATHS_PER_PEER: usize = 64;
+
 type Paths = SmallVec<[Path; 1]>;
 
 pub struct Destination {
@@ -53,7 +56,7 @@ impl Destination {
 
     /// Every path with the outcome of selection.
     pub fn ranked(&self) -> impl Iterator<Item = (&Path, Standing)> {
-        self.paths.iter().zip(decision::rank(&self.paths))
+        decision::ranked(&self.paths)
     }
 }
 
@@ -98,6 +101,7 @@ pub struct Table {
     /// The sweep goes round in a circle, so a new reason to sweep does not set it back.
     sweep_at: usize,
     sweep_left: usize,
+    effort: usize,
 }
 
 impl Table {
@@ -128,9 +132,19 @@ impl Table {
         self.slots.iter().map(|(index, destination)| (Slot::at(index), destination))
     }
 
-    /// Adds a path, or replaces the one with the same peer and path identifier.
-    pub fn insert(&mut self, nlri: Nlri, path: Path) {
+    /// Adds a path, or replaces the one with the same peer and path identifier. Returns
+    /// `false` if the peer has too many paths for the destination already.
+    pub fn insert(&mut self, nlri: Nlri, path: Path) -> bool {
         let slot = self.find_or_add(nlri);
+        let paths = &self.slots[slot.index()].paths;
+        let others = paths.iter().filter(|old| {
+            old.source.peer == path.source.peer
+                && old.copied_from.is_none()
+                && old.path_id != path.path_id
+        });
+        if paths.len() >= MOST_PATHS_PER_PEER && others.count() >= MOST_PATHS_PER_PEER {
+            return false;
+        }
         self.change(slot, |paths| {
             let place = paths.iter().position(|old| old.key() == path.key());
             if place.is_some_and(|place| paths[place].is_same(&path)) {
@@ -143,6 +157,7 @@ impl Table {
             }
             true
         });
+        true
     }
 
     /// Removes a peer's path or, without a peer, our own.
@@ -211,6 +226,10 @@ impl Table {
         }
     }
 
+    pub(crate) fn common_sid(&self) -> Option<&Rc<LocalSid>> {
+        self.common_sid.as_ref()
+    }
+
     pub(crate) fn local_sid(&self, slot: Slot) -> Option<&Rc<LocalSid>> {
         self.common_sid.as_ref().or_else(|| self.local_sids.get(&slot))
     }
@@ -258,6 +277,11 @@ impl Table {
         self.free_if_unused(slot);
     }
 
+    /// The work done since the last call, in units of one change to a destination with few paths.
+    pub fn take_effort(&mut self) -> usize {
+        std::mem::take(&mut self.effort)
+    }
+
     pub(super) fn start_sweep(&mut self) {
         self.sweep_left = self.extent;
     }
@@ -273,7 +297,7 @@ impl Table {
             }
             self.sweep_at = (self.sweep_at + 1) % self.extent;
             self.sweep_left -= 1;
-            *budget -= 1;
+            *budget = budget.saturating_sub(1 + self.take_effort());
         }
         self.sweep_left > 0
     }
@@ -291,6 +315,7 @@ impl Table {
     fn change(&mut self, slot: Slot, edit: impl FnOnce(&mut Paths) -> bool) -> bool {
         let Some(destination) = self.slots.get_mut(slot.index()) else { return false };
         let old_best = destination.best().cloned();
+        self.effort = self.effort.saturating_add(destination.paths.len() / 4);
         if !edit(&mut destination.paths) {
             return false;
         }

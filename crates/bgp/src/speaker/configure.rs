@@ -9,7 +9,15 @@ use super::cease;
 use crate::{Neighbor, PeerId, Remote, Speaker, SpeakerConfig};
 
 impl Speaker {
-    pub fn configure(&mut self, config: SpeakerConfig, neighbors: Vec<Neighbor>, now: Instant) {
+    /// `forwarding_kept` is as in [`crate::Restart`].
+    pub fn configure(
+        &mut self,
+        config: SpeakerConfig,
+        neighbors: Vec<Neighbor>,
+        forwarding_kept: bool,
+        now: Instant,
+    ) {
+        self.restart.forwarding_kept = forwarding_kept;
         let identity = |c: &SpeakerConfig| {
             (c.asn, c.router_id, c.cluster_id(), c.graceful_restart, c.restart_time)
         };
@@ -36,6 +44,7 @@ impl Speaker {
                 self.add_peer(address, neighbor, now);
             }
         }
+        self.review_targets();
         self.check_deferral(now);
     }
 
@@ -53,11 +62,8 @@ impl Speaker {
     }
 
     fn reconfigure(&mut self, id: PeerId, new: Rc<Neighbor>, same_identity: bool, now: Instant) {
-        let all_targets = wants_all_targets(&self.neighbors, &new);
         self.with_peer(id, now, |peer, cx, rib| {
             let old = std::mem::replace(&mut peer.fsm.neighbor, Rc::clone(&new));
-            let same_targets =
-                std::mem::replace(&mut peer.wants_all_targets, all_targets) == all_targets;
             let goes_on = same_identity
                 && old.same_session(&new)
                 && (old.same_import(&new) || peer.request_routes());
@@ -82,21 +88,36 @@ impl Speaker {
             }
             if !old.same_export(&new) {
                 peer.resend(FamilySet::all(), rib);
-            } else if !same_targets {
-                peer.resend([Family::Rtc].into_iter().collect(), rib);
             }
             peer.enforce_limit(cx);
         });
     }
-}
 
-/// Whether VPN routes from `from` may go on to a neighbor that does not say which ones it wants.
-pub(super) fn wants_all_targets(neighbors: &[Rc<Neighbor>], from: &Neighbor) -> bool {
-    let relays = |n: &Neighbor| n.external || n.config.route_reflector_client;
-    from.config.families().contains(Family::Rtc)
-        && neighbors.iter().any(|to| {
-            let families = to.config.families();
-            let takes_all = !families.contains(Family::Rtc) && families.iter().any(Family::is_vpn);
-            takes_all && (relays(from) || relays(to))
-        })
+    /// Has us ask each RT-constrain peer for all targets, if its VPN routes may go on to a neighbor
+    /// that does not say which ones it wants.
+    pub(super) fn review_targets(&mut self) {
+        let relays =
+            |neighbor: &Neighbor| neighbor.external || neighbor.config.route_reflector_client;
+        let takes_all = |families: FamilySet| {
+            !families.contains(Family::Rtc) && families.iter().any(Family::is_vpn)
+        };
+        let configured =
+            self.neighbors.iter().map(|neighbor| (&**neighbor, neighbor.config.families()));
+        let negotiated = self.peers.values().filter_map(|peer| {
+            Some((&*peer.fsm.neighbor, peer.session.as_ref()?.terms.negotiated.families))
+        });
+        // `None` if there is no such neighbor; otherwise whether anyone's routes go on to one.
+        let takers = configured
+            .chain(negotiated)
+            .filter(|(_, families)| takes_all(*families))
+            .map(|(to, _)| relays(to))
+            .max();
+        for peer in self.peers.values_mut() {
+            let wanted =
+                takers.is_some_and(|from_anyone| from_anyone || relays(&peer.fsm.neighbor));
+            if std::mem::replace(&mut peer.wants_all_targets, wanted) != wanted {
+                peer.resend([Family::Rtc].into_iter().collect(), &mut self.rib);
+            }
+        }
+    }
 }

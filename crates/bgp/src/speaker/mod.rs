@@ -67,7 +67,8 @@ pub struct Speaker {
 impl Speaker {
     /// `seed` decides the timers' jitter.
     pub fn new(config: SpeakerConfig, mut restart: Restart, seed: u64, now: Instant) -> Self {
-        restart.restarting &= config.graceful_restart;
+        // Where forwarding has stopped, peers drop our old routes, and waiting for theirs gains nothing.
+        restart.restarting &= config.graceful_restart && restart.forwarding_kept;
         Self {
             rib: Rib::default(),
             peers: BTreeMap::new(),
@@ -226,11 +227,12 @@ impl Speaker {
         self.peers.values_mut().for_each(|peer| peer.refresh_addresses(&mut self.rib, environment));
     }
 
-    /// Closes every connection. With graceful restart no NOTIFICATION is sent, so that peers keep
-    /// our routes.
+    /// Closes every connection. With graceful restart, and forwarding that goes on without us, no
+    /// NOTIFICATION is sent, so that peers keep our routes.
     pub fn shut_down(&mut self, now: Instant) {
         let error = cease(ErrorKind::ADMINISTRATIVE_SHUTDOWN, "", "the router is stopping");
-        let error = (!self.config.graceful_restart).then_some(&error);
+        let error =
+            (!(self.config.graceful_restart && self.restart.forwarding_kept)).then_some(&error);
         let (speaker, restart, outbox) = (&self.config, self.restart, &mut self.outbox);
         let mut cx = Context { now, speaker, restart, outbox };
         self.peers.values_mut().for_each(|peer| peer.fsm.stop(&mut cx, error));
@@ -251,9 +253,7 @@ impl Speaker {
         self.peers_made = self.peers_made.wrapping_add(1).max(1);
         let id = PeerId(self.peers_made);
         self.by_address.insert((neighbor.instance, address), id);
-        let mut peer = Peer::new(Fsm::new(id, address, neighbor, now));
-        peer.wants_all_targets = configure::wants_all_targets(&self.neighbors, &peer.fsm.neighbor);
-        self.peers.insert(id, peer);
+        self.peers.insert(id, Peer::new(Fsm::new(id, address, neighbor, now)));
         id
     }
 
@@ -273,13 +273,20 @@ impl Speaker {
         act: impl FnOnce(&mut Peer, &mut Context<'_>, &mut Rib) -> T,
     ) -> Option<T> {
         let peer = self.peers.get_mut(&id)?;
+        let session =
+            |peer: &Peer| peer.session.as_ref().map(|_| peer.fsm.history.counters.sessions);
+        let before = session(peer);
         let (speaker, restart, outbox) = (&self.config, self.restart, &mut self.outbox);
         let result = act(peer, &mut Context { now, speaker, restart, outbox }, &mut self.rib);
         peer.notice_ending(now, &mut self.rib);
         let config = &peer.fsm.neighbor.config;
+        let affects_targets = session(peer) != before && config.families().contains(Family::Rtc);
         let gone = peer.fsm.state() == State::Active || config.shutdown;
         if matches!(config.address, Remote::Range(_)) && gone && peer.stale.is_none() {
             self.remove_peer(id);
+        }
+        if affects_targets {
+            self.review_targets();
         }
         Some(result)
     }

@@ -44,11 +44,13 @@ pub struct FamilyStatus {
 
 impl Speaker {
     pub fn peers(&self) -> impl Iterator<Item = PeerStatus<'_>> {
-        self.peers.iter().map(|(id, peer)| status(*id, peer))
+        self.peers.keys().filter_map(|id| self.peer(*id))
     }
 
     pub fn peer(&self, id: PeerId) -> Option<PeerStatus<'_>> {
-        Some(status(id, self.peers.get(&id)?))
+        let mut status = status(id, self.peers.get(&id)?);
+        status.warnings.extend(self.is_restarting().then(|| Withheld::Restarting.to_string()));
+        Some(status)
     }
 
     /// Each peer's state, and how many sessions it has had. It is cheap enough to ask at every turn.
@@ -69,6 +71,9 @@ impl Speaker {
         let peer = self.peers.get(&peer)?;
         let session = peer.session.as_ref()?;
         let outbound = session.outbound.iter().find(|outbound| outbound.key == table)?;
+        if self.is_restarting() && table.family != Family::Rtc {
+            return Some(Err(Withheld::Restarting));
+        }
         let audience =
             session.terms.audience(&self.config, &peer.fsm.neighbor, peer.wants_all_targets);
         Some(outbound.explain(&audience, self.rib.table(table)?, slot, path))

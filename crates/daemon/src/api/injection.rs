@@ -8,7 +8,7 @@ use std::str::FromStr;
 
 use ipnet::IpNet;
 use sidway_api::v1::{InjectedRoute, RouteKey};
-use sidway_bgp::AnyCommunity;
+use sidway_bgp::{AnyCommunity, MOST_PATHS_PER_PEER};
 use sidway_fib::TableId;
 use sidway_wire::{
     Asn, Attributes, Behavior, ExtendedCommunity, Label, Nlri, Origin, PrefixSid, Route,
@@ -16,7 +16,7 @@ use sidway_wire::{
 };
 use tonic::Status;
 
-use super::optional;
+use super::parse_optional;
 use crate::Router;
 
 /// A request that is known to be well-formed.
@@ -35,8 +35,7 @@ struct Target {
 type Fault = (&'static str, String);
 
 fn field<T: FromStr>(name: &'static str, text: &str, wanted: &str) -> Result<Option<T>, Fault> {
-    optional("", text, wanted)
-        .map_err(|status| (name, status.message().trim_start_matches(": ").to_owned()))
+    parse_optional(text, wanted).map_err(|cause| (name, cause))
 }
 
 fn list<T: FromStr>(name: &'static str, texts: &[String], wanted: &str) -> Result<Vec<T>, Fault> {
@@ -116,6 +115,9 @@ fn with_origin(route: Route, asn: Asn) -> Route {
 }
 
 fn target(key: RouteKey) -> Result<Target, Fault> {
+    if key.path_id as usize >= MOST_PATHS_PER_PEER {
+        return Err(("path_id", format!("it must be below {MOST_PATHS_PER_PEER}")));
+    }
     let prefix: Option<IpNet> = field("prefix", &key.prefix, "a prefix")?;
     let rd = field("rd", &key.rd, "a route distinguisher")?;
     let vrf = Some(key.vrf).filter(|vrf| !vrf.is_empty() && vrf != "global");

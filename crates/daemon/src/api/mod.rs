@@ -34,8 +34,13 @@ fn optional<T: std::str::FromStr>(
     text: &str,
     wanted: &str,
 ) -> Result<Option<T>, Status> {
-    let invalid = |_| Status::invalid_argument(format!("{field}: {text:?} is not {wanted}"));
-    (!text.is_empty()).then(|| text.trim().parse().map_err(invalid)).transpose()
+    parse_optional(text, wanted)
+        .map_err(|cause| Status::invalid_argument(format!("{field}: {cause}")))
+}
+
+fn parse_optional<T: std::str::FromStr>(text: &str, wanted: &str) -> Result<Option<T>, String> {
+    let parse = || text.trim().parse().map_err(|_| format!("{text:?} is not {wanted}"));
+    (!text.is_empty()).then(parse).transpose()
 }
 
 /// The table that a request names; `None` if it names none.

@@ -181,11 +181,13 @@ impl FibWatch {
             && let Some(item) = news.next()
         {
             *number += 1;
-            let (FibNews::Route(table, _) | FibNews::Gateways(table)) = item;
             match item {
-                _ if !self.tables.known.contains_key(&table) => {}
-                FibNews::Route(_, prefix) => routes.extend([(table, prefix)]),
-                FibNews::Gateways(_) => self.listing.extend([(table, None)]),
+                FibNews::Route(table, prefix) => {
+                    routes.extend(self.tables.known.contains_key(&table).then_some((table, prefix)))
+                }
+                FibNews::Gateways => {
+                    self.listing.extend(self.tables.known.keys().map(|table| (*table, None)))
+                }
             }
         }
         let change = |(table, prefix): (TableId, IpNet)| {

@@ -71,6 +71,7 @@ impl Check<'_> {
                 neighbor.import_filter.as_deref(),
                 neighbor.export_filter.as_deref(),
             );
+            self.placement(&place, neighbor);
             let external = neighbor.asn != self.config.bgp.asn;
             let faults = transport_faults(neighbor, self.config.bgp.listen.is_empty());
             for (_, key, cause, fix) in
@@ -83,6 +84,31 @@ impl Check<'_> {
             "neighbor address",
             neighbors().map(|(place, n)| (format!("{place}.address"), (&n.vrf, n.address))),
         );
+    }
+
+    /// Faults that lie between a neighbor's address and the rest of the file.
+    fn placement(&mut self, place: &str, neighbor: &NeighborConfig) {
+        let (config, place) = (self.config, format!("{place}.address"));
+        let mut own =
+            config.interfaces.iter().filter(|i| i.vrf == neighbor.vrf).flat_map(|i| &i.addresses);
+        if own.any(|own| neighbor.address == Remote::Address(own.addr())) {
+            self.problems.add(&place, "this is our own address", "write the neighbor's");
+        }
+        // The kernel goes by the longest prefix that has a key, and knows no exceptions.
+        let demands_key = |range: &&NeighborConfig| {
+            range.password.is_some()
+                && range.vrf == neighbor.vrf
+                && range.address.prefix().contains(&neighbor.address.prefix())
+        };
+        if let Some(range) =
+            neighbor.password.is_none().then(|| config.neighbors.iter().find(demands_key)).flatten()
+        {
+            let cause = format!(
+                "this neighbor has no password, but is inside {}, which has one",
+                range.address
+            );
+            self.problems.add(place, cause, "give it a password too, or narrow the range");
+        }
     }
 
     pub(super) fn filters(&mut self) {
@@ -213,9 +239,9 @@ fn role_faults(neighbor: &NeighborConfig, external: bool) -> Vec<Fault> {
     let (families, in_vrf) = (neighbor.families(), neighbor.vrf.is_some());
     vec![
         (
-            families.is_empty(),
+            families.iter().all(|family| family == Family::Rtc),
             "families",
-            "a neighbor needs a family",
+            "a neighbor needs a family that carries routes",
             r#"list one, as in families = ["vpnv4", "vpnv6"]"#,
         ),
         (

@@ -5,6 +5,7 @@ mod check_bgp;
 mod check_routing;
 mod check_sids;
 mod difference;
+mod doubts;
 mod management;
 mod objects;
 

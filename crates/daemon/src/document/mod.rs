@@ -104,26 +104,32 @@ impl Source {
                 }
                 Err(_) => explain::syntax_error(error.message(), self.line_at(span.start)),
             };
-            Error(self.render(span, &cause, &fix))
+            Error(self.render(Level::ERROR, span, &cause, &fix))
         })
     }
 
     /// Fails if there are problems, and shows each at its line.
     pub fn check(&self, problems: Problems) -> Result<(), Error> {
-        if problems.0.is_empty() {
-            return Ok(());
-        }
+        if problems.0.is_empty() { Ok(()) } else { Err(Error(self.show(Level::ERROR, &problems))) }
+    }
+
+    /// Shows problems that are not reason enough to refuse the file.
+    pub fn warn(&self, problems: &Problems) -> Option<String> {
+        (!problems.0.is_empty()).then(|| self.show(Level::WARNING, problems))
+    }
+
+    fn show(&self, level: Level<'_>, problems: &Problems) -> String {
         let root = DeTable::parse(&self.text)
             .map(|table| Spanned::new(0..0, DeValue::Table(table.into_inner())));
         let render = |problem: &Problem| {
             let span = root.as_ref().map_or(0..0, |root| span_of(root, &problem.place));
-            self.render(span, &problem.cause, &problem.fix)
+            self.render(level.clone(), span, &problem.cause, &problem.fix)
         };
         let mut shown: Vec<_> = problems.0.iter().take(MOST_SHOWN).map(render).collect();
         if let more @ 1.. = problems.0.len() - shown.len() {
             shown.push(format!("and {more} more"));
         }
-        Err(Error(shown.join("\n\n")))
+        shown.join("\n\n")
     }
 
     fn line_at(&self, offset: usize) -> &str {
@@ -132,12 +138,12 @@ impl Source {
         self.text[start..].lines().next().unwrap_or_default()
     }
 
-    fn render(&self, span: Range<usize>, cause: &str, fix: &str) -> String {
+    fn render(&self, level: Level<'_>, span: Range<usize>, cause: &str, fix: &str) -> String {
         let text = text::quotable(&self.text);
         let span = text.floor_char_boundary(span.start)..text.ceil_char_boundary(span.end);
         let snippet =
             Snippet::source(&*text).path(&self.name).annotation(AnnotationKind::Primary.span(span));
-        let title = Level::ERROR.primary_title(printable(cause));
+        let title = level.primary_title(printable(cause));
         Renderer::plain()
             .render(&[title.element(snippet).element(Level::HELP.message(printable(fix)))])
     }

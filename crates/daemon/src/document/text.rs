@@ -60,7 +60,11 @@ pub(super) fn quotable(text: &str) -> String {
     let secret_at = |line: &str| {
         line.match_indices('=').map(|(at, _)| at + 1).find(|at| {
             let key = line[..at - 1].rsplit(|c: char| !c.is_alphanumeric()).find(|w| !w.is_empty());
-            key.is_some_and(|key| key != "passive" && super::nearest(key, &["password"]).is_some())
+            key.is_some_and(|key| {
+                let key = key.to_lowercase();
+                strsim::damerau_levenshtein(&key, "password") <= 2
+                    || (key.starts_with("pass") && key != "passive")
+            })
         })
     };
     let mut shown = String::with_capacity(text.len());

@@ -110,6 +110,9 @@ impl Driver {
                 (Box::new(backend), sockets)
             }
         };
+        for doubt in config.doubts().0 {
+            tracing::warn!("{}: {}; {}", doubt.place, doubt.cause, doubt.fix);
+        }
         let mut listeners = Listeners::new(sockets.clone(), inputs.clone());
         let bound = listeners.bind(&config)?;
 

@@ -69,7 +69,12 @@ impl Rig {
             rig.set(Entry::Table { id: table, name: String::new() });
             rig.set(Entry::Interface {
                 id,
-                interface: Interface { name: String::new(), table, addresses: addresses.into() },
+                interface: Interface {
+                    name: String::new(),
+                    table,
+                    addresses: addresses.into(),
+                    boundary: None,
+                },
             });
             rig.link(id, 1500, false);
             for address in addresses {
@@ -131,7 +136,13 @@ impl Rig {
         self.groups += 1;
         let group = GroupId(self.groups);
         self.set(Entry::Group { id: group, hops });
-        self.set(Entry::Route { table, prefix: prefix.parse().unwrap(), group, for_host: false });
+        self.set(Entry::Route {
+            table,
+            prefix: prefix.parse().unwrap(),
+            group,
+            underlay: None,
+            for_host: false,
+        });
     }
 
     /// Sends red's far site along these segments.

@@ -190,6 +190,7 @@ fn an_entry_that_cannot_work_is_refused() {
         table: TableId(table),
         prefix: "10.9.0.0/16".parse().unwrap(),
         group: GroupId(group),
+        underlay: None,
         for_host: false,
     };
     let group = |id, count| Entry::Group {
@@ -211,4 +212,46 @@ fn an_entry_that_cannot_work_is_refused() {
         .map(|refusal| refusal.index)
         .collect();
     assert_eq!(refused, [0, 1, 2, 3, 4]);
+}
+
+#[test]
+fn an_outer_header_takes_the_plain_next_hops_beneath_an_srv6_route() {
+    let mut rig = Rig::new();
+    rig.set(Entry::Group {
+        id: GroupId(90),
+        hops: vec![NextHop::Encapsulate { segments: vec![v6("fc00:0:9::")] }],
+    });
+    rig.set(Entry::Group {
+        id: GroupId(91),
+        hops: vec![NextHop::Via { interface: BLUE, gateway: ip("fd00:1::2") }],
+    });
+    let (table, prefix, group) = (TableId::GLOBAL, "fc00:0:2::/48".parse().unwrap(), GroupId(90));
+    for (underlay, way) in [(Some(GroupId(91)), BLUE), (None, CORE)] {
+        rig.set(Entry::Route { table, prefix, group, underlay, for_host: false });
+        assert_eq!(rig.send(RED, &udp("10.0.1.2", "10.0.2.2", 9, 1, 100)).only(way).len(), 140);
+    }
+}
+
+#[test]
+fn nothing_from_outside_reaches_a_sid_or_the_block() {
+    let mut rig = Rig::new();
+    let boundary = Some(vec!["fc00:0:2::/47".parse().unwrap()]);
+    rig.set(Entry::Interface {
+        id: CORE,
+        interface: sidway_fib::Interface {
+            name: String::new(),
+            table: TableId::GLOBAL,
+            addresses: vec![],
+            boundary,
+        },
+    });
+    for sid in [DT4, "fc00:0:2:1::"] {
+        assert!(
+            rig.send(CORE, &outer(sid, 4, &[], &udp("10.0.2.2", "10.0.1.2", 9, 1, 100)))
+                .0
+                .is_empty()
+        );
+    }
+    assert_eq!(rig.drops(), "boundary=2");
+    assert!(!rig.send(CORE, &outer("fc00:0:9::", 59, &[], &[])).0.is_empty());
 }

@@ -46,8 +46,8 @@ impl Routes {
                 }
             }
             Change::Remove(Key::Group(id)) => drop(self.groups.remove(id)),
-            Change::Set(Entry::Route { prefix, group, for_host: true, .. }) => {
-                let was_ours = self.ours.insert(*prefix, *group).is_some();
+            Change::Set(Entry::Route { prefix, group, underlay, for_host: true, .. }) => {
+                let was_ours = self.ours.insert(*prefix, underlay.unwrap_or(*group)).is_some();
                 if was_ours || !self.ways(*prefix, ports).is_empty() {
                     self.write(*prefix, ports, netlink).await?;
                 }

@@ -4,7 +4,7 @@ mod groups;
 mod news;
 mod queue;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::IpAddr;
 
@@ -61,6 +61,8 @@ pub enum Installation<'a> {
 pub(crate) struct Route {
     pub(crate) kind: RouteKind,
     group: GroupId,
+    /// The plain next hops beneath a global SRv6 route.
+    underlay: Option<GroupId>,
     /// The number of the change that last wrote it.
     change: u64,
 }
@@ -109,7 +111,7 @@ impl Fib {
         }
         if let Key::Table(table) = key {
             let routes = self.routes.remove(&table).unwrap_or_default();
-            routes.values().for_each(|route| self.groups.release(route.group, &mut self.queue));
+            routes.values().for_each(|route| self.release(route));
         }
     }
 
@@ -120,42 +122,60 @@ impl Fib {
         prefix: IpNet,
         kind: RouteKind,
         hops: &[NextHop],
+        underlay: &[NextHop],
     ) -> bool {
-        let old = self.routes.get(&table).and_then(|routes| routes.get(&prefix)).copied();
-        if old.map_or(hops.is_empty(), |old| {
-            old.kind == kind && self.groups.wanted(old.group) == hops
-        }) {
+        let old = self.route(table, prefix).copied();
+        let wanted =
+            |group: Option<GroupId>| group.map_or(&[][..], |group| self.groups.wanted(group));
+        let is_same = |old: Route| {
+            (old.kind, wanted(Some(old.group)), wanted(old.underlay)) == (kind, hops, underlay)
+        };
+        if old.map_or(hops.is_empty(), is_same) {
             return false;
         }
-        if hops.is_empty() {
-            self.routes.entry(table).or_default().remove(&prefix);
-            self.queue.push(Change::Remove(Key::Route(table, prefix)));
-        } else {
-            let group = self.groups.find(hops).unwrap_or_else(|| {
-                let resolved = self.resolve(hops);
-                self.groups.add(hops, resolved, &mut self.queue)
-            });
-            self.groups.acquire(group);
-            let change = self.queue.push(Change::Set(route_entry(table, prefix, kind, group)));
-            self.routes.entry(table).or_default().insert(prefix, Route { kind, group, change });
+        match self.acquire(hops) {
+            None => {
+                self.routes.entry(table).or_default().remove(&prefix);
+                self.queue.push(Change::Remove(Key::Route(table, prefix)));
+            }
+            Some(group) => {
+                let mut route = Route { kind, group, underlay: self.acquire(underlay), change: 0 };
+                route.change = self.queue.push(Change::Set(route.entry(table, prefix)));
+                self.routes.entry(table).or_default().insert(prefix, route);
+            }
         }
-        old.inspect(|old| self.groups.release(old.group, &mut self.queue));
+        old.inspect(|old| self.release(old));
         true
+    }
+
+    fn acquire(&mut self, hops: &[NextHop]) -> Option<GroupId> {
+        hops.first()?;
+        let group = self.groups.find(hops).unwrap_or_else(|| {
+            let resolved = self.resolve(hops);
+            self.groups.add(hops, resolved, &mut self.queue)
+        });
+        self.groups.acquire(group);
+        Some(group)
+    }
+
+    fn release(&mut self, route: &Route) {
+        route
+            .underlay
+            .into_iter()
+            .chain([route.group])
+            .for_each(|group| self.groups.release(group, &mut self.queue));
     }
 
     /// Follows a change in the routes that gateways are resolved over.
     pub(crate) fn resolve_gateways(&mut self) {
-        let mut tables = BTreeSet::new();
+        let mut changed = false;
         for id in self.groups.with_gateways() {
             let resolved = self.resolve(self.groups.wanted(id));
-            if self.groups.update(id, resolved, &mut self.queue) {
-                tables.extend(self.groups.wanted(id).iter().filter_map(|hop| match hop {
-                    NextHop::Unresolved { table, .. } => Some(*table),
-                    _ => None,
-                }));
-            }
+            changed |= self.groups.update(id, resolved, &mut self.queue);
         }
-        tables.into_iter().for_each(|table| self.news.push(FibNews::Gateways(table)));
+        if changed {
+            self.news.push(FibNews::Gateways);
+        }
     }
 
     /// Replaces each BGP next hop by the adjacencies that lead to it.
@@ -194,7 +214,7 @@ impl Fib {
         self.routes
             .get(&table)?
             .cover(&address.into())
-            .filter(|(_, route)| route.kind <= worst)
+            .filter(|(_, route)| route.plainest_kind() <= worst)
             .last()
     }
 
@@ -268,8 +288,7 @@ impl Fib {
             let entry = match key {
                 Key::Group(id) => self.groups.entry(id),
                 Key::Route(table, prefix) => {
-                    let route = self.routes.get(&table).and_then(|routes| routes.get(&prefix));
-                    route.map(|route| route_entry(table, prefix, route.kind, route.group))
+                    self.route(table, prefix).map(|route| route.entry(table, prefix))
                 }
                 _ => self.others.get(&key).map(|(entry, _)| entry.clone()),
             };
@@ -278,7 +297,14 @@ impl Fib {
     }
 }
 
-fn route_entry(table: TableId, prefix: IpNet, kind: RouteKind, group: GroupId) -> Entry {
-    let for_host = table == TableId::GLOBAL && matches!(kind, RouteKind::Static | RouteKind::Bgp);
-    Entry::Route { table, prefix, group, for_host }
+impl Route {
+    fn plainest_kind(&self) -> RouteKind {
+        if self.underlay.is_some() { RouteKind::Bgp } else { self.kind }
+    }
+
+    fn entry(&self, table: TableId, prefix: IpNet) -> Entry {
+        let for_host = table == TableId::GLOBAL
+            && matches!(self.plainest_kind(), RouteKind::Static | RouteKind::Bgp);
+        Entry::Route { table, prefix, group: self.group, underlay: self.underlay, for_host }
+    }
 }

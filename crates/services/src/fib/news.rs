@@ -12,8 +12,8 @@ const KEPT: usize = 1 << 17;
 pub enum FibNews {
     /// The dataplane has answered a change to this route.
     Route(TableId, IpNet),
-    /// The way to some BGP next hops of this table has changed.
-    Gateways(TableId),
+    /// The way to some BGP next hops has changed, and with it any route that has one.
+    Gateways,
 }
 
 #[derive(Default)]
