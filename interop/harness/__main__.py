@@ -41,6 +41,8 @@ def main() -> None:
 def run_all(scenarios: list[Scenario], job: Path) -> None:
     # In the VM, the job's folder is slow to read.
     shutil.copy(job / "sidway", "/run/sidway")
+    for folder in ("proto", "clients"):
+        shutil.copytree(job / folder, f"/run/{folder}")
     os.environ["PATH"] += ":/run"
     has_seg6 = kernel_has_seg6_and_vrf()
     for scenario in scenarios:
