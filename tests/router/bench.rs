@@ -139,7 +139,8 @@ impl Bench {
         self.settle();
     }
 
-    /// Applies changes written one to a line, as `add vrf name = "red", rd = "1:1"` or `delete vrf red`.
+    /// Applies changes written one to a line, as `add vrf name = "red", rd = "1:1"` or `delete vrf
+    /// red`.
     pub(crate) fn apply(&mut self, lines: &str) -> Result<Vec<String>, tonic::Status> {
         let config = api::changed(self.router.config(), lines.lines().map(change).collect())?;
         let differences = self.router.config().differences(&config);
@@ -277,7 +278,8 @@ impl Bench {
         self.establish_with(address, asn, |_| {})
     }
 
-    /// The peer's router id ends as its address does. It has no hold time unless `edit` gives it one.
+    /// The peer's router id ends as its address does. It has no hold time unless `edit` gives it
+    /// one.
     pub(crate) fn establish_with(
         &mut self,
         address: &str,

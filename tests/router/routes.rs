@@ -4,7 +4,8 @@ use sidway_wire::*;
 
 use crate::bench::ip;
 
-/// A VPN route of the PE with the locator fc00:0:`pe`::/48, with target 65000:1 and a transposed SID.
+/// A VPN route of the PE with the locator fc00:0:`pe`::/48, with target 65000:1 and a transposed
+/// SID.
 pub(crate) fn vpn(pe: u16, prefix: &str, function: u16) -> Announcement {
     let structure = Some(SidStructure::from_octets([32, 16, 16, 0, 16, 48]));
     let sid = [0xfc00, 0, pe, function, 0, 0, 0, 0].into();

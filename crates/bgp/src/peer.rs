@@ -156,7 +156,10 @@ impl Peer {
             }
             for family in terms.negotiated.families.iter().filter(|family| family.carries_ipv4()) {
                 if terms.local.is_ipv6() && !terms.negotiated.extended_next_hop.contains(family) {
-                    warnings.push(format!("the neighbor lacks the extended next hop capability for {family}, so it gets no such route with an IPv6 next hop"));
+                    warnings.push(format!(
+                        "the neighbor lacks the extended next hop capability for {family}, \
+                         so it gets no such route with an IPv6 next hop"
+                    ));
                 }
             }
         }

@@ -16,7 +16,8 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "NAME")]
     vrf: Option<String>,
     /// Keep the session, and exchange the routes again
-    #[arg(long, value_name = "DIRECTION", num_args = 0..=1, require_equals = true, default_missing_value = "both")]
+    #[arg(long, value_name = "DIRECTION", num_args = 0..=1, require_equals = true)]
+    #[arg(default_missing_value = "both")]
     soft: Option<Direction>,
     /// Words for the neighbor's operator
     #[arg(long, value_name = "TEXT", conflicts_with = "soft")]

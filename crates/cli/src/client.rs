@@ -16,7 +16,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 #[command(next_help_heading = "Reaching the router")]
 pub(crate) struct Address {
     /// The router's API, for the commands that talk to one: unix:PATH or HOST:PORT
-    #[arg(long, global = true, env = "SIDWAY_API", value_name = "ADDRESS", default_value_t = format!("unix:{DEFAULT_STATE_FOLDER}/api.sock"))]
+    #[arg(long, global = true, env = "SIDWAY_API", value_name = "ADDRESS")]
+    #[arg(default_value_t = format!("unix:{DEFAULT_STATE_FOLDER}/api.sock"))]
     api: String,
     /// For TLS: the authority of the router's certificate
     #[arg(long, global = true, env = "SIDWAY_TLS_CA", value_name = "FILE")]
@@ -102,7 +103,8 @@ pub(crate) fn refusal(status: Status) -> anyhow::Error {
         _ if std::error::Error::source(&status).is_some() => {
             let cause = anyhow::Error::new(status).root_cause().to_string();
             anyhow!(
-                "the connection to the router failed: {cause}; it may have stopped, or want other --tls options"
+                "the connection to the router failed: {cause}; \
+                 it may have stopped, or want other --tls options"
             )
         }
         _ => anyhow!("{message}"),

@@ -93,7 +93,8 @@ impl StateFolder {
         let Version { format } = serde_json::from_slice(&octets).with_context(damaged)?;
         if format != FORMAT {
             bail!(
-                "{} has format {format}, but this sidway reads format {FORMAT}; it was left as it is",
+                "{} has format {format}, but this sidway reads format {FORMAT}; \
+                 it was left as it is",
                 path.display()
             );
         }

@@ -31,7 +31,8 @@ pub struct Offload {
 }
 
 impl Offload {
-    /// Passes the finished frame, or each of its segments, to `each`. `None` if that cannot be done.
+    /// Passes the finished frame, or each of its segments, to `each`. `None` if that cannot be
+    /// done.
     pub(crate) fn finish(
         self,
         frame: &mut Packet<'_>,
@@ -40,7 +41,8 @@ impl Offload {
     ) -> Option<()> {
         if self.segment_size > 0 {
             let layout = Layout::of(frame)?;
-            // The checksum starts further in if the segments are inside a tunnel that we do not know.
+            // The checksum starts further in if the segments are inside a tunnel that we do not
+            // know.
             self.checksum
                 .is_none_or(|(start, _)| usize::from(start) == layout.transport)
                 .then_some(())?;

@@ -136,7 +136,12 @@ impl Tables {
                 port.boundary.clone_from(&interface.boundary);
             }
             Entry::Group { id, hops } => {
-                let unfit = |hop: &NextHop| matches!(hop, NextHop::Encapsulate { segments } if !(1..=MOST_SEGMENTS).contains(&segments.len()));
+                let unfit = |hop: &NextHop| match hop {
+                    NextHop::Encapsulate { segments } => {
+                        !(1..=MOST_SEGMENTS).contains(&segments.len())
+                    }
+                    _ => false,
+                };
                 if hops.iter().any(unfit) {
                     return Err("a segment list is empty or too long");
                 }

@@ -42,8 +42,8 @@ pub struct Interface {
     pub table: TableId,
     /// In addition to those that the host has given it.
     pub addresses: Vec<IpNet>,
-    /// Where it leads out of the SRv6 domain: the prefixes that no packet from there may be for. Nor
-    /// may one be for a local SID (RFC 8754 §5.1).
+    /// Where it leads out of the SRv6 domain: the prefixes that no packet from there may be for.
+    /// Nor may one be for a local SID (RFC 8754 §5.1).
     pub boundary: Option<Vec<Ipv6Net>>,
 }
 
@@ -110,8 +110,8 @@ pub enum Entry {
         table: TableId,
         prefix: IpNet,
         group: GroupId,
-        /// Where `group` encapsulates: the plain next hops that the prefix has too. Outer headers and
-        /// the host's own packets take these.
+        /// Where `group` encapsulates: the plain next hops that the prefix has too. Outer headers
+        /// and the host's own packets take these.
         underlay: Option<GroupId>,
         /// The host's own stack needs the route too, and does not have it yet.
         for_host: bool,

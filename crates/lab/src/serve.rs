@@ -16,7 +16,8 @@ use tonic::Status;
 
 use crate::Network;
 
-/// Serves `folder/ROUTER.sock` until SIGTERM or SIGINT. `ready` is called once the sockets are there.
+/// Serves `folder/ROUTER.sock` until SIGTERM or SIGINT. `ready` is called once the sockets are
+/// there.
 pub async fn serve(
     network: &mut Network,
     folder: &Path,

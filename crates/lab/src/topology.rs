@@ -129,7 +129,8 @@ impl Topology {
             {
                 if !is_name(&name) {
                     bail!(
-                        "a router cannot be named {name:?}: use letters, digits, - _ and . in its file's name"
+                        "a router cannot be named {name:?}: \
+                         use letters, digits, - _ and . in its file's name"
                     );
                 }
                 routers.push((name, Source::read(&path)?));

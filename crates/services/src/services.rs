@@ -124,7 +124,8 @@ impl Services {
         worked
     }
 
-    /// An allocated SID is not advertised until [`Services::assignments_saved`] says that it is on disk.
+    /// An allocated SID is not advertised until [`Services::assignments_saved`] says that it is on
+    /// disk.
     pub fn has_unsaved_assignments(&self) -> bool {
         self.sids.unsaved
     }

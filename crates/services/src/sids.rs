@@ -45,8 +45,8 @@ pub struct Assignment {
 pub struct Assignments {
     /// Includes per-CE SIDs that are not in use just now.
     pub sids: BTreeMap<SidKey, Assignment>,
-    /// For each locator, where allocation goes on. It goes round in a circle, since far PEs may still
-    /// send one customer's traffic to a function that was just freed.
+    /// For each locator, where allocation goes on. It goes round in a circle, since far PEs may
+    /// still send one customer's traffic to a function that was just freed.
     pub next_functions: BTreeMap<String, u64>,
 }
 
@@ -111,7 +111,8 @@ impl Sids {
         Self { saved: assignments.clone(), assignments, ..Self::default() }
     }
 
-    /// Replaces all SIDs. `dormant` says which other assignments are to be kept, and in which locator.
+    /// Replaces all SIDs. `dormant` says which other assignments are to be kept, and in which
+    /// locator.
     pub(crate) fn configure(
         &mut self,
         locators: &[Locator],
@@ -218,7 +219,8 @@ impl Sids {
             .map(|(request, sid)| (request, sid.as_ref().map_err(|shortage| *shortage)))
     }
 
-    /// A SID is advertised only once the dataplane serves it, and no restart could give it to another.
+    /// A SID is advertised only once the dataplane serves it, and no restart could give it to
+    /// another.
     pub(crate) fn ready(&self, key: &SidKey, fib: &Fib) -> Option<Rc<LocalSid>> {
         let sid = self.get(key)?.1.ok()?;
         let installed = fib.installation(Key::Sid(sid.prefix)) == Some(Installation::Installed);

@@ -205,7 +205,8 @@ impl Services {
             return Some((RouteKind::Leaked, hop));
         }
         Some(match path.sid(family) {
-            // An injected route may have a SID of ours. Its traffic comes here, and does not leave by it.
+            // An injected route may have a SID of ours. Its traffic comes here, and does not leave
+            // by it.
             Some(Ok(sid)) if self.underlay.is_own(sid) => return None,
             Some(sid) => (RouteKind::Srv6, NextHop::Encapsulate { segments: vec![sid.ok()?] }),
             None if gateway.is_unspecified() => (RouteKind::Bgp, NextHop::Discard),

@@ -59,7 +59,8 @@ pub struct Speaker {
     outbox: Outbox,
     encodings: Encodings,
     restart: Restart,
-    /// While we restart, nothing is advertised until the peers have sent their routes, or until this.
+    /// While we restart, nothing is advertised until the peers have sent their routes, or until
+    /// this.
     defer_until: Option<Instant>,
     housekeeping_at: Instant,
 }
@@ -67,7 +68,8 @@ pub struct Speaker {
 impl Speaker {
     /// `seed` decides the timers' jitter.
     pub fn new(config: SpeakerConfig, mut restart: Restart, seed: u64, now: Instant) -> Self {
-        // Where forwarding has stopped, peers drop our old routes, and waiting for theirs gains nothing.
+        // Where forwarding has stopped, peers drop our old routes, and waiting for theirs gains
+        // nothing.
         restart.restarting &= config.graceful_restart && restart.forwarding_kept;
         Self {
             rib: Rib::default(),

@@ -53,7 +53,8 @@ impl Speaker {
         Some(status)
     }
 
-    /// Each peer's state, and how many sessions it has had. It is cheap enough to ask at every turn.
+    /// Each peer's state, and how many sessions it has had. It is cheap enough to ask at every
+    /// turn.
     pub fn states(&self) -> impl Iterator<Item = (PeerId, State, u64)> {
         self.peers
             .iter()

@@ -89,7 +89,8 @@ pub(super) fn clear(
         }
         ClearMode::Soft | ClearMode::SoftIn if !speaker.request_routes(peer) => {
             return Err(Status::failed_precondition(
-                "the neighbor lacks the route refresh capability; only a hard reset gets its routes again",
+                "the neighbor lacks the route refresh capability; \
+                 only a hard reset gets its routes again",
             ));
         }
         ClearMode::Soft | ClearMode::SoftOut => speaker.resend_routes(peer),

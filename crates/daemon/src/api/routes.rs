@@ -56,10 +56,11 @@ impl RouteQuery {
             neighbor = Some(peer);
             instance = instance.or(Some(home).filter(|_| view != RouteView::Unspecified));
         }
+        let filter = if request.longer { PrefixFilter::Within } else { PrefixFilter::Exactly };
         let prefix = match request.prefix.trim().parse() {
             Ok(address) => Some(PrefixFilter::Covering(address)),
             Err(_) => optional::<IpNet>("prefix", &request.prefix, "a prefix or an address")?
-                .map(|prefix| if request.longer { PrefixFilter::Within } else { PrefixFilter::Exactly }(prefix.trunc())),
+                .map(|prefix| filter(prefix.trunc())),
         };
         let instances = router
             .services

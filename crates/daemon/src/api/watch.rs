@@ -1,7 +1,7 @@
 //! Watches: a snapshot, and then every change.
 //!
-//! A watch has no queue. It is a place in what the router keeps anyway, and it is asked for its next
-//! message only while its client has room for one.
+//! A watch has no queue. It is a place in what the router keeps anyway, and it is asked for its
+//! next message only while its client has room for one.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;

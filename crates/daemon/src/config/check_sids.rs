@@ -87,7 +87,12 @@ impl Check<'_> {
             locators.find(|l| l.prefix.contains(&address) && !l.sid(0).contains(&address))
         {
             let cause = format!("{address} lies among the SIDs of the locator {:?}", locator.name);
-            self.problems.add(place, cause, format!("the router's addresses, source-address included, belong in {} or outside the locator", locator.sid(0)));
+            let fix = format!(
+                "the router's addresses, source-address included, belong in {} \
+                 or outside the locator",
+                locator.sid(0)
+            );
+            self.problems.add(place, cause, fix);
         }
     }
 
@@ -176,7 +181,8 @@ impl Check<'_> {
             plan.ipv4_sid.or(plan.ipv6_sid).is_some() || plan.mode == Some(SidMode::PerFamily);
         if one && two {
             let key = if plan.sid.is_some() { "sid" } else { "sid-mode" };
-            let fix = "use `sid` or sid-mode = \"per-vrf\" for one End.DT46, or `ipv4-sid` and `ipv6-sid` for two SIDs";
+            let fix = "use `sid` or sid-mode = \"per-vrf\" for one End.DT46, \
+                       or `ipv4-sid` and `ipv6-sid` for two SIDs";
             self.problems.add(
                 format!("{place}.{key}"),
                 "this asks both for one SID and for one per family",

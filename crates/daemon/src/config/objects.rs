@@ -1,4 +1,5 @@
-//! The configuration as a set of named objects, of which some come from the file and some from the API.
+//! The configuration as a set of named objects, of which some come from the file and some from the
+//! API.
 
 use std::collections::BTreeSet;
 use std::fmt;

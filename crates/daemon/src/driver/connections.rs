@@ -167,6 +167,9 @@ async fn serve(
     };
     tokio::select! {
         ended = read => ended,
-        ended = async { let _failed: io::Result<()> = write.await; std::future::pending().await } => ended,
+        ended = async {
+            let _failed: io::Result<()> = write.await;
+            std::future::pending().await
+        } => ended,
     }
 }

@@ -77,8 +77,14 @@ impl Listeners {
             let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)
                 .and_then(|socket| bind(socket, *place));
             socket.map(|socket| (*place, socket)).map_err(|error| match error.kind() {
-                io::ErrorKind::AddrInUse => anyhow!("cannot listen on {address}: the port is in use; stop the other program, or change `listen` in [bgp]"),
-                io::ErrorKind::PermissionDenied => anyhow!("listening on {address} needs CAP_NET_BIND_SERVICE: run as root, or set `listen` in [bgp] to a port above 1023"),
+                io::ErrorKind::AddrInUse => anyhow!(
+                    "cannot listen on {address}: the port is in use; \
+                     stop the other program, or change `listen` in [bgp]"
+                ),
+                io::ErrorKind::PermissionDenied => anyhow!(
+                    "listening on {address} needs CAP_NET_BIND_SERVICE: \
+                     run as root, or set `listen` in [bgp] to a port above 1023"
+                ),
                 _ => anyhow!("cannot listen on {address}: {error}"),
             })
         };
@@ -186,11 +192,8 @@ async fn accept(
                 set_keys(&listener, &guests, &new)?;
                 guests = new;
             }
-            accepted = listener.accept() => match accepted.and_then(|(stream, remote)| Ok((stream.local_addr()?, remote, stream))) {
-                Ok((local, remote, stream)) => {
-                    let (instances, local, remote) = (guests.instances.clone(), local.ip(), remote.ip());
-                    let _stopping = inputs.send(Input::Accepted { instances, stream, local, remote }).await;
-                }
+            accepted = next_guest(&listener, &guests) => match accepted {
+                Ok(input) => drop(inputs.send(input).await),
                 // Most likely, there are no descriptors left for the moment.
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a BGP connection");
@@ -199,6 +202,12 @@ async fn accept(
             },
         }
     }
+}
+
+async fn next_guest(listener: &TcpListener, guests: &Guests) -> io::Result<Input> {
+    let (stream, remote) = listener.accept().await?;
+    let local = stream.local_addr()?.ip();
+    Ok(Input::Accepted { instances: guests.instances.clone(), stream, local, remote: remote.ip() })
 }
 
 fn set_keys(socket: impl std::os::fd::AsFd, old: &Guests, new: &Guests) -> io::Result<()> {

@@ -56,9 +56,12 @@ pub async fn run(file: &Path, state_folder: &Path) -> Result<()> {
         tokio::select! {
             Some(input) = inputs.recv() => {
                 driver.handle_input(input);
-                (1..INPUTS_PER_TURN).map_while(|_| inputs.try_recv().ok()).for_each(|input| driver.handle_input(input));
+                let waiting = (1..INPUTS_PER_TURN).map_while(|_| inputs.try_recv().ok());
+                waiting.for_each(|input| driver.handle_input(input));
             }
-            event = poll_fn(|context| driver.dataplane.poll_event(context)) => driver.handle_event(event)?,
+            event = poll_fn(|context| driver.dataplane.poll_event(context)) => {
+                driver.handle_event(event)?;
+            }
             Some(call) = calls.recv() => driver.handle_call(call),
             _ = hangup.recv() => drop(driver.configure(None, false)),
             _ = terminate.recv() => break,

@@ -66,11 +66,15 @@ impl Host {
                 request = requests.recv() => match request {
                     Some(Request::Apply(changes)) => self.apply(changes).await?,
                     Some(Request::Counters) => self.forwarder.send(Command::Counters),
-                    Some(Request::Socket { table, domain, reply }) => drop(reply.send(self.socket(table, domain).await)),
+                    Some(Request::Socket { table, domain, reply }) => {
+                        drop(reply.send(self.socket(table, domain).await));
+                    }
                     Some(Request::Stop) | None => return self.clean_up().await,
                 },
                 item = news.next() => self.note(&item.ok_or(io::ErrorKind::UnexpectedEof)?),
-                () = sleep_until(self.read_at.unwrap_or(self.rest_until)), if self.read_at.is_some() => self.read().await?,
+                () = sleep_until(self.read_at.unwrap_or(self.rest_until)), if self.read_at.is_some() => {
+                    self.read().await?;
+                }
             }
             while let Some(Some(item)) = news.next().now_or_never() {
                 self.note(&item);

@@ -19,7 +19,8 @@ pub(super) struct Ports {
     source: Option<Ipv6Addr>,
     /// The addresses that we added, by link. Kernels before 5.18 do not keep our mark on them.
     added: BTreeSet<(u32, IpNet)>,
-    /// The links that have our filters. At first, a router that was killed may have left them on any.
+    /// The links that have our filters. At first, a router that was killed may have left them on
+    /// any.
     filtered: Option<BTreeSet<u32>>,
 }
 

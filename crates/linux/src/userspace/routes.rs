@@ -135,7 +135,10 @@ fn through_core(mut routes: Vec<HostRoute>, ports: &Ports) -> BTreeMap<IpNet, Ve
                 gateway,
             }))
         };
-    routes.retain(|route| !matches!(route.prefix.addr(), IpAddr::V6(a) if a.is_unicast_link_local() || a.is_multicast()));
+    routes.retain(|route| match route.prefix.addr() {
+        IpAddr::V6(address) => !address.is_unicast_link_local() && !address.is_multicast(),
+        IpAddr::V4(_) => true,
+    });
     routes.sort_by_key(|route| route.metric);
     let mut best = BTreeMap::new();
     for route in routes {

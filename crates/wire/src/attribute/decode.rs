@@ -153,7 +153,8 @@ impl<'a> Decoded<'a> {
                 attributes.origin = *origins.get(usize::from(whole(value, be_u8)?))?;
             }
             Kind::AsPath => {
-                // We are in no confederation, so its segments cannot come from outside (RFC 5065 §5).
+                // We are in no confederation, so its segments cannot come from outside (RFC 5065
+                // §5).
                 attributes.as_path = AsPath::parse(value, codec.four_octet_as)
                     .filter(|path| !(codec.external && path.has_confederation()))?;
             }
