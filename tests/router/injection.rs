@@ -168,6 +168,25 @@ fn one_wrong_route_refuses_the_whole_request() {
             InjectedRoute { structure: wide, ..route(key(PREFIX, "", "1:1"), "", "fc00::") },
             "announce[1].structure: 21 bits are transposed",
         ),
+        (route(key(PREFIX, "", "1:1"), "", "::"), "announce[1].sid: it must be a unicast"),
+        (
+            InjectedRoute {
+                behavior: "uDT6".into(),
+                ..route(key(PREFIX, "", "1:1"), "", "fc00::")
+            },
+            "announce[1].behavior: uDT6 cannot deliver",
+        ),
+        (
+            InjectedRoute {
+                structure: wide,
+                ..route(key(PREFIX, "", "1:1"), "", "fc00::8000:0:0")
+            },
+            "announce[1].sid: it has bits set beyond its structure's 80",
+        ),
+        (
+            InjectedRoute { colors: (0..9000).collect(), ..route(key(PREFIX, "red", ""), "", "") },
+            "announce[1]: its attributes are too long",
+        ),
         (route(key(PREFIX, "pink", ""), "", ""), "vrf: there is no VRF named \"pink\""),
     ] {
         let status = bench

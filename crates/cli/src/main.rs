@@ -115,8 +115,10 @@ fn execute(Arguments { command, api }: Arguments, out: &mut impl Write) -> Resul
 /// `SIDWAY_LOG` overrides the level.
 fn start_logging(level: &str) {
     let wanted = std::env::var("SIDWAY_LOG").unwrap_or_else(|_| level.to_owned());
-    // The netlink crates warn of every attribute that is newer than they are.
-    let filter = EnvFilter::new(format!("{wanted},netlink_packet_route=error,netlink_proto=error"));
+    // The netlink crates warn of every attribute that is newer than they are, and HTTP/2 logs
+    // every frame.
+    let quiet = "netlink_packet_route=error,netlink_proto=error,h2=warn,hyper=warn";
+    let filter = EnvFilter::new(format!("{wanted},{quiet}"));
     let colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
     logs.with_ansi(colour).with_target(false).log_internal_errors(false).init();

@@ -88,14 +88,28 @@ pub(crate) struct Trial {
     dry_run: bool,
 }
 
+impl Kind {
+    /// The key that holds an object's name.
+    fn name_key(self) -> &'static str {
+        match self {
+            Self::Neighbor | Self::Sid => "address",
+            Self::Route => "prefix",
+            _ => "name",
+        }
+    }
+
+    /// The others have names that are unique across VRFs.
+    fn is_named_per_vrf(self) -> bool {
+        matches!(self, Self::Neighbor | Self::Route)
+    }
+}
+
 impl Name {
     fn key(&self, next_hop: Option<String>) -> ObjectKey {
-        // Other objects have names that are unique across VRFs.
-        let vrf = self.vrf.clone().filter(|_| matches!(self.kind, Kind::Neighbor | Kind::Route));
         ObjectKey {
             kind: self.kind as i32,
             name: self.name.clone(),
-            vrf: vrf.unwrap_or_default(),
+            vrf: self.vrf.clone().unwrap_or_default(),
             next_hop: next_hop.unwrap_or_default(),
         }
     }
@@ -106,16 +120,21 @@ pub(crate) async fn run(command: Command, api: &Address, out: &mut impl Write) -
         ConfigServiceClient::new(api.connect().await?).max_decoding_message_size(usize::MAX);
     let (operation, Trial { dry_run }) = match command {
         Command::Add(edit) => {
-            let name_key = match edit.name.kind {
-                Kind::Neighbor | Kind::Sid => "address",
-                Kind::Route => "prefix",
-                _ => "name",
-            };
+            let name_key = edit.name.kind.name_key();
             let keys = Map::from_iter([(name_key.to_owned(), json!(edit.name.name))]);
             (Operation::Add(edit.applied_to(keys)?), edit.trial)
         }
         Command::Set(edit) => {
-            let [old] = &get(&mut client, edit.name.key(None)).await?[..] else {
+            let mut key = edit.name.key(None);
+            if !edit.name.kind.is_named_per_vrf() {
+                key.vrf.clear();
+            } else if edit.settings.iter().any(|setting| setting.starts_with("vrf=")) {
+                bail!(WrongCall(
+                    "vrf: --vrf says where it is; to move it, delete it and add it again"
+                        .to_owned()
+                ));
+            }
+            let [old] = &get(&mut client, key).await?[..] else {
                 bail!("the route has several next hops; add and delete them one by one");
             };
             let keys =
@@ -173,6 +192,11 @@ impl Edit {
             let (key, text) = setting
                 .split_once('=')
                 .ok_or_else(|| WrongCall("a setting is written KEY=VALUE".to_owned()))?;
+            if key == self.name.kind.name_key() {
+                bail!(WrongCall(format!(
+                    "{key}: it names the {section}; to change it, delete this one and add another"
+                )));
+            }
             if key == "password" {
                 keys.remove("has-password");
             }

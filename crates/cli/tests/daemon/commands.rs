@@ -171,6 +171,13 @@ fn objects_are_edited_key_by_key_and_printed_as_a_valid_file() {
     assert_eq!(router.json("get neighbor 0::1")[0]["object"]["neighbor"]["hold-time"], 90);
     router.fails("set neighbor ::1 holdtime=9", 2, "did you mean `hold-time`?");
     router.fails("set neighbor ::1 hold-time=2", 2, "1 or 2 seconds");
+    router.fails("set neighbor ::1 address=::2", 2, "address: it names the neighbor");
+    router.fails("set neighbor ::1 vrf=red", 2, "--vrf says where it is");
+    router.fails("add vrf red name=blue rd=1:1", 2, "name: it names the vrf");
+    router.fails("delete filter f --vrf red", 2, "it alone names a filter");
+    router.fails(&format!("add vrf red rd={}", "é".repeat(20_000)), 2, "é…é");
+    router.ok("add neighbor ::3 --vrf global asn=65000 shutdown=true");
+    router.ok("delete neighbor ::3");
     router.fails("add vrf red", 2, "vrf.rd: it is missing");
     router.fails("set locator main transpose=false", 1, "the file owns locator main");
     router.fails("delete vrf red", 1, "there is no vrf red");

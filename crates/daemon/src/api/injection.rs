@@ -3,7 +3,7 @@
 //! A request is read in full beside the router, and only then handed to it: so it applies whole or
 //! not at all, and reading text costs the router's task nothing.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
 use ipnet::IpNet;
@@ -11,8 +11,9 @@ use sidway_api::v1::{InjectedRoute, RouteKey};
 use sidway_bgp::{AnyCommunity, MOST_PATHS_PER_PEER};
 use sidway_fib::TableId;
 use sidway_wire::{
-    Asn, Attributes, Behavior, ExtendedCommunity, Label, Nlri, Origin, PrefixSid, Route,
-    RouteTarget, Segment, SegmentKind, ServiceSid, SidStructure, TargetMembership,
+    Announcer, Asn, Attributes, Behavior, Codec, ExtendedCommunity, Family, Label, Nlri, Origin,
+    PrefixSid, Route, RouteTarget, Segment, SegmentKind, ServiceSid, SidStructure,
+    TargetMembership,
 };
 use tonic::Status;
 
@@ -64,6 +65,10 @@ impl Injection {
                 .map_err(|fault| invalid(format!("announce[{index}]."))(fault))?;
             match injection.announced.last_mut() {
                 Some((last, targets)) if *last == attributes => targets.push(target),
+                _ if !fits_a_message(target.route.nlri.family(), &attributes) => {
+                    let cause = "its attributes are too long for any BGP message";
+                    return Err(Status::invalid_argument(format!("announce[{index}]: {cause}")));
+                }
                 _ => injection.announced.push((attributes, vec![target])),
             }
         }
@@ -102,6 +107,11 @@ impl Injection {
         }
         Ok(())
     }
+}
+
+fn fits_a_message(family: Family, attributes: &Attributes) -> bool {
+    let roomiest = Codec { extended_messages: true, ..Codec::default() };
+    Announcer::new(family, attributes, roomiest).is_ok()
 }
 
 /// A membership names our AS, which only the router knows.
@@ -150,7 +160,7 @@ fn attributes(route: &InjectedRoute, target: &mut Target) -> Result<Attributes, 
     let mut attributes =
         Attributes { med: route.med, local_pref: route.local_pref, ..Attributes::default() };
     if let Some(next_hop) = field::<IpAddr>("next_hop", &route.next_hop, "an IP address")? {
-        let is_ipv6_route = target.route.nlri.family() == sidway_wire::Family::Ipv6;
+        let is_ipv6_route = target.route.nlri.family() == Family::Ipv6;
         if next_hop.is_unspecified()
             || next_hop.is_multicast()
             || (is_ipv6_route && next_hop.is_ipv4())
@@ -191,7 +201,7 @@ fn attributes(route: &InjectedRoute, target: &mut Target) -> Result<Attributes, 
 fn service(route: &InjectedRoute, target: &Target) -> Result<(Option<PrefixSid>, Label), Fault> {
     let (family, fault) =
         (target.route.nlri.family(), |name, cause: &str| Err((name, cause.to_owned())));
-    let sid = match (field("sid", &route.sid, "an IPv6 address")?, route.label) {
+    let sid = match (field::<Ipv6Addr>("sid", &route.sid, "an IPv6 address")?, route.label) {
         (None, _) if !route.behavior.is_empty() || route.structure.is_some() => {
             return fault("sid", "a behavior or structure needs one");
         }
@@ -213,15 +223,30 @@ fn service(route: &InjectedRoute, target: &Target) -> Result<(Option<PrefixSid>,
         (Some(_), _) if target.route.nlri.prefix().is_none() => {
             return fault("sid", "a membership has none");
         }
+        (Some(sid), None) if sid.is_unspecified() || sid.is_multicast() => {
+            return fault("sid", "it must be a unicast address");
+        }
         (Some(sid), None) => sid,
     };
     let usual = if family.carries_ipv4() { Behavior::END_DT4 } else { Behavior::END_DT6 };
     let behavior = field("behavior", &route.behavior, "an endpoint behavior")?.unwrap_or(usual);
+    let unfit = match family.carries_ipv4() {
+        true => [Behavior::END_DT6, Behavior::END_DX6],
+        false => [Behavior::END_DT4, Behavior::END_DX4],
+    };
+    if unfit.iter().any(|unfit| unfit.micro() == behavior.micro()) {
+        return fault("behavior", &format!("{behavior} cannot deliver this prefix's packets"));
+    }
     let lengths = route.structure.map(|s| {
         [s.block, s.node, s.function, s.argument, s.transposition_length, s.transposition_offset]
     });
     if lengths.iter().flatten().any(|bits| *bits > 128) {
         return fault("structure", "a length is over 128 bits");
+    }
+    // RFC 8986 §3.1.
+    let length = lengths.map_or(128, |lengths| lengths[..4].iter().sum());
+    if length + sid.to_bits().trailing_zeros() < 128 {
+        return fault("sid", &format!("it has bits set beyond its structure's {length}"));
     }
     let structure =
         lengths.map(|lengths| SidStructure::from_octets(lengths.map(|bits| bits as u8)));

@@ -8,6 +8,7 @@ mod forwarding;
 mod injection;
 mod neighbors;
 mod objects;
+mod refusal;
 mod routes;
 mod server;
 mod service;

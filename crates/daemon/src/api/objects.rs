@@ -24,7 +24,14 @@ fn read(mut message: v1::Object, place: &str) -> Result<(Object, bool), Status> 
         Some(_) => false,
         None => return Err(Status::invalid_argument(format!("{place}: the object is empty"))),
     };
-    let object = serde_path_to_error::deserialize(json!(message)).map_err(|error| {
+    let mut section = json!(message);
+    // Here, as in every other request, the global table has two names.
+    for keys in section.as_object_mut().into_iter().flat_map(|kinds| kinds.values_mut()) {
+        if let Some(vrf) = keys.get_mut("vrf").filter(|vrf| **vrf == "" || **vrf == "global") {
+            vrf.take();
+        }
+    }
+    let object = serde_path_to_error::deserialize(section).map_err(|error| {
         let (field, cause) = (field_name(&error.path().to_string()), error.inner().to_string());
         Status::invalid_argument(match cause.strip_prefix("missing field `") {
             Some(name) => {
@@ -220,7 +227,9 @@ pub fn changed(config: &Config, changes: Vec<v1::Change>) -> Result<Config, Stat
         if is_ours {
             Status::invalid_argument(message)
         } else {
-            Status::failed_precondition(message)
+            Status::failed_precondition(format!(
+                "{message}\nor first change or delete what depends on it"
+            ))
         }
     })
 }

@@ -17,9 +17,11 @@ use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
 use tonic::transport::{self, Certificate, Identity, ServerTlsConfig};
 use tonic_health::ServingStatus;
+use tower::util::MapResponse;
 
 use super::Call;
 use super::calls::Caller;
+use super::refusal::shortened;
 use crate::config::ApiConfig;
 
 const SERVICES: [&str; 4] = ["Router", "Config", "Injection", "Watch"];
@@ -41,10 +43,10 @@ impl Server {
             routes: routes(Caller::new(calls)).await?,
             tasks: JoinSet::new(),
         };
-        server.spawn(
-            transport::Server::builder()
-                .serve_with_incoming(server.routes.clone(), UnixListenerStream::new(listener)),
-        );
+        server.spawn(transport::Server::builder().serve_with_incoming(
+            MapResponse::new(server.routes.clone(), shortened),
+            UnixListenerStream::new(listener),
+        ));
         Ok(server)
     }
 
@@ -70,11 +72,10 @@ impl Server {
         for address in &config.listen {
             let incoming = TcpIncoming::bind(*address)
                 .with_context(|| format!("the API cannot listen on {address}"))?;
-            self.spawn(
-                builder
-                    .clone()
-                    .serve_with_incoming(self.routes.clone(), incoming.with_nodelay(Some(true))),
-            );
+            self.spawn(builder.clone().serve_with_incoming(
+                MapResponse::new(self.routes.clone(), shortened),
+                incoming.with_nodelay(Some(true)),
+            ));
         }
         Ok(())
     }
