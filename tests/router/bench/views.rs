@@ -1,0 +1,92 @@
+//! What the router shows through its API, as lines that tests can compare.
+
+use std::collections::BTreeSet;
+
+use sidway_api::{v1, word};
+use sidway_daemon::api::{self, FibQuery, RouteQuery};
+use sidway_fib::{Entry, Key};
+
+use super::Bench;
+
+impl Bench {
+    pub(crate) fn neighbor(&self, address: &str) -> v1::Neighbor {
+        let request = v1::ListNeighborsRequest { address: address.to_owned(), vrf: String::new() };
+        api::neighbors(&self.router, &request, self.now).unwrap().remove(0)
+    }
+
+    pub(crate) fn routes(&self, request: &v1::ListRoutesRequest) -> Vec<v1::Route> {
+        let mut query = RouteQuery::new(&self.router, request).unwrap();
+        std::iter::from_fn(|| query.next_page(&self.router)).flatten().collect()
+    }
+
+    /// The paths of a prefix in a table, as "neighbor status: reason", sorted.
+    pub(crate) fn fates(&self, vrf: &str, prefix: &str) -> Vec<String> {
+        let routes = self.routes(&v1::ListRoutesRequest {
+            vrf: vrf.to_owned(),
+            prefix: prefix.to_owned(),
+            ..Default::default()
+        });
+        let describe = |r: &v1::Route| {
+            format!(
+                "{} {}: {}",
+                r.neighbor.as_deref().unwrap_or("local"),
+                word(r.status()),
+                r.reason
+            )
+        };
+        let mut fates: Vec<_> =
+            routes.iter().map(|route| describe(route).trim_end_matches(": ").to_owned()).collect();
+        fates.sort();
+        fates
+    }
+
+    /// Why a neighbor does not get a prefix.
+    pub(crate) fn withheld(&self, neighbor: &str, prefix: &str) -> String {
+        let (neighbor, prefix, view) =
+            (neighbor.to_owned(), prefix.to_owned(), v1::RouteView::Advertised.into());
+        self.routes(&v1::ListRoutesRequest { neighbor, prefix, view, ..Default::default() })
+            .remove(0)
+            .reason
+    }
+
+    pub(crate) fn fib_entries(&self) -> Vec<v1::FibEntry> {
+        let mut query = FibQuery::new(&self.router, &v1::ListFibRequest::default()).unwrap();
+        std::iter::from_fn(|| query.next_page(&self.router)).flatten().collect()
+    }
+
+    /// The next hops that the dataplane has been given for a prefix.
+    pub(crate) fn fib(&self, vrf: &str, prefix: &str) -> Vec<String> {
+        use sidway_fib::NextHop::*;
+        let services = &self.router.services;
+        let table = services.find_table(Some(vrf).filter(|vrf| *vrf != "global")).unwrap().id;
+        let Some(Entry::Route { group, .. }) =
+            self.entries.get(&Key::Route(table, prefix.parse().unwrap()))
+        else {
+            return Vec::new();
+        };
+        let Entry::Group { hops, .. } = &self.entries[&Key::Group(*group)] else { panic!() };
+        let describe = |hop: &sidway_fib::NextHop| match hop {
+            Encapsulate { segments } => {
+                segments.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
+            }
+            Via { gateway, .. } => format!("via {gateway}"),
+            Lookup(table) => format!("in {}", services.table(*table).unwrap().vrf.unwrap().name),
+            Attached(id) => format!("on {}", services.interface(*id).unwrap().name),
+            other => format!("{other:?}"),
+        };
+        hops.iter().map(describe).collect()
+    }
+
+    /// The router's SIDs that the dataplane has been given, as "VRF behavior address".
+    pub(crate) fn sids(&self) -> Vec<String> {
+        let sids = api::sids(&self.router, &Default::default());
+        let installed: Vec<_> =
+            sids.iter().filter(|sid| sid.state() == v1::InstallState::Installed).collect();
+        let listed: BTreeSet<_> = installed.iter().map(|sid| sid.sid().to_owned()).collect();
+        let given = self.entries.keys().filter_map(|key| {
+            if let Key::Sid(prefix) = key { Some(prefix.addr().to_string()) } else { None }
+        });
+        assert_eq!(listed, given.collect());
+        installed.iter().map(|sid| format!("{} {} {}", sid.vrf, sid.behavior, sid.sid())).collect()
+    }
+}
