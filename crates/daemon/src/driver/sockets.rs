@@ -14,6 +14,9 @@ use tokio::net::{TcpSocket, TcpStream};
 const TRAFFIC_CLASS: u32 = 0xc0;
 /// Below the shortest connect-retry time, so that a lasting error is still reported as itself.
 const HOST_SETUP: Duration = Duration::from_millis(500);
+/// The host gets our addresses before our routes. In between, a connection would follow its
+/// default route, into the management network.
+const ROUTE_SETUP: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub(super) struct Sockets(Option<VrfSockets>);
@@ -53,6 +56,9 @@ impl Sockets {
     ) -> io::Result<TcpStream> {
         use io::ErrorKind::{AddrNotAvailable, NetworkUnreachable};
         let until = Instant::now() + HOST_SETUP;
+        if self.0.is_some() && instance == Instance::GLOBAL {
+            tokio::time::sleep(ROUTE_SETUP).await;
+        }
         loop {
             match self.connect_once(instance, local, remote, transport).await {
                 Err(error)
