@@ -17,7 +17,7 @@ use sidway_wire::{
 };
 use tonic::Status;
 
-use super::parse_optional;
+use super::{named_vrf, parse_optional};
 use crate::Router;
 
 /// A request that is known to be well-formed.
@@ -130,7 +130,7 @@ fn target(key: RouteKey) -> Result<Target, Fault> {
     }
     let prefix: Option<IpNet> = field("prefix", &key.prefix, "a prefix")?;
     let rd = field("rd", &key.rd, "a route distinguisher")?;
-    let vrf = Some(key.vrf).filter(|vrf| !vrf.is_empty() && vrf != "global");
+    let vrf = named_vrf(&key.vrf).map(str::to_owned);
     let nlri = match (
         prefix,
         rd,

@@ -44,9 +44,14 @@ fn parse_optional<T: std::str::FromStr>(text: &str, wanted: &str) -> Result<Opti
     (!text.is_empty()).then(parse).transpose()
 }
 
+/// `None` for the global table, which a request may name or leave out.
+fn named_vrf(vrf: &str) -> Option<&str> {
+    Some(vrf).filter(|vrf| !matches!(*vrf, "" | "global"))
+}
+
 /// The table that a request names; `None` if it names none.
 fn find_table<'a>(router: &'a Router, vrf: &str) -> Result<Option<TableStatus<'a>>, Status> {
-    let found = || router.services.find_table(Some(vrf).filter(|vrf| *vrf != "global"));
+    let found = || router.services.find_table(named_vrf(vrf));
     let unknown = || Status::not_found(format!("vrf: there is no VRF named {vrf:?}"));
     (!vrf.is_empty()).then(|| found().ok_or_else(unknown)).transpose()
 }

@@ -13,7 +13,7 @@ use sidway_api::v1::{self, ObjectKind, OwnedObject, Owner};
 use sidway_bgp::Remote;
 use tonic::Status;
 
-use super::optional;
+use super::{named_vrf, optional};
 use crate::Config;
 use crate::config::{Key, Kind, Object, field_name};
 
@@ -25,10 +25,9 @@ fn read(mut message: v1::Object, place: &str) -> Result<(Object, bool), Status> 
         None => return Err(Status::invalid_argument(format!("{place}: the object is empty"))),
     };
     let mut section = json!(message);
-    // Here, as in every other request, the global table has two names.
     for keys in section.as_object_mut().into_iter().flat_map(|kinds| kinds.values_mut()) {
-        if let Some(vrf) = keys.get_mut("vrf").filter(|vrf| **vrf == "" || **vrf == "global") {
-            vrf.take();
+        if let Some(vrf) = keys.get_mut("vrf") {
+            *vrf = json!(vrf.as_str().and_then(named_vrf));
         }
     }
     let object = serde_path_to_error::deserialize(section).map_err(|error| {
@@ -101,7 +100,7 @@ fn read_key(key: &v1::ObjectKey, place: &str) -> Result<Key, Status> {
         }
         _ => Some(key.name.clone()).filter(|name| !name.is_empty()),
     };
-    let vrf = Some(key.vrf.clone()).filter(|vrf| !vrf.is_empty() && vrf != "global");
+    let vrf = named_vrf(&key.vrf).map(str::to_owned);
     let next_hop = (!key.next_hop.is_empty()).then(|| {
         key.next_hop.parse::<std::net::IpAddr>().map_or(key.next_hop.clone(), |via| via.to_string())
     });
