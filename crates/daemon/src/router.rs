@@ -58,7 +58,7 @@ impl Router {
         self.speaker.receive(connection, bytes, &mut self.services, now);
     }
 
-    /// Takes in what the dataplane reports. Counters and its end are the driver's business.
+    /// Takes in what the dataplane reports. Counters, traces and its end are the driver's business.
     pub fn handle_event(&mut self, event: Event, now: Instant) {
         let rib = self.speaker.rib_mut();
         match event {
@@ -68,7 +68,9 @@ impl Router {
                 self.services.set_link(interface, link, rib);
                 self.speaker.refresh_addresses(&self.services);
             }
-            Event::Counters(_) | Event::Stopped(_) => {}
+            Event::Lost { key, cause } => self.services.lost(key, cause, rib, now),
+            Event::Reset => self.services.resubmit(),
+            Event::Counters(_) | Event::Traced(_) | Event::Stopped(_) => {}
         }
     }
 

@@ -44,8 +44,10 @@ reasons! {
     HopLimit, "hop-limit", "the TTL or hop limit ran out";
     TooBig, "too-big", "it is larger than the path's MTU";
     SidUnreachable, "sid-unreachable", "there is no route to the SID";
+    PolicyDown, "policy-down", "its SR policy is down, and drops its traffic";
     NoSourceAddress, "no-source-address", "there is no source address for the outer header";
     SegmentsLeft, "segments-left", "the SID must be the last segment";
+    BadSrh, "bad-srh", "the SRH's Last Entry or Segments Left is out of range";
     UpperLayer, "upper-layer", "the SID does not take this payload";
     Fragment, "fragment", "fragments for the router itself are not reassembled";
     Congested, "congested", "congestion was marked on a packet without ECN";

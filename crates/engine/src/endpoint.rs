@@ -1,8 +1,9 @@
-//! The decapsulating behaviours: End.DX6, DX4, DT6, DT4 and DT46 (RFC 8986 §4.4 to §4.8).
+//! Local SIDs, and the behaviours that decapsulate: End.DX6, DX4, DT6, DT4 and DT46 (RFC 8986 §4.4
+//! to §4.8), and the USD flavour (§4.16.3).
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
-use sidway_fib::{Endpoint, NextHop, Payload};
+use sidway_fib::{Endpoint, InterfaceId, NextHop, Payload, TableId};
 
 use crate::forward::{Arrival, Origin, Pass, unroutable};
 use crate::header::{Ip, ipv6, protocol};
@@ -15,41 +16,61 @@ const ECT_1: u8 = 1;
 const ECT_0: u8 = 2;
 const CONGESTION: u8 = 3;
 
-impl<S: Sink> Pass<'_, S> {
+impl<'a, S: Sink> Pass<'a, S> {
     pub(crate) fn endpoint(
         &mut self,
-        sid: &Sid,
+        sid: &'a Sid,
         address: Ipv6Addr,
         arrival: Arrival,
         packet: &mut Packet<'_>,
     ) {
-        let (Endpoint::Table { payload, .. } | Endpoint::CrossConnect { payload, .. }) =
-            sid.endpoint;
+        let Some(chain) = ipv6::Chain::walk(packet) else {
+            return self.drop(DropReason::Malformed);
+        };
+        let payload = match sid.endpoint {
+            Endpoint::Table { payload, .. } | Endpoint::CrossConnect { payload, .. } => {
+                Some(payload)
+            }
+            _ if let Some(srh) = chain.unfinished_srh(packet) => {
+                return self.next_segment(sid, address, srh, arrival, packet);
+            }
+            Endpoint::Node { flavors } | Endpoint::Adjacency { flavors, .. } => {
+                flavors.usd.then_some(Payload::Ip)
+            }
+            Endpoint::Binding { .. } => None,
+        };
         let length = packet.len();
-        match decapsulate(payload, packet) {
+        match decapsulate(payload, &chain, packet) {
             Err((reason, Some(problem))) => return self.reject(arrival, packet, reason, problem),
             Err((reason, None)) => return self.drop(reason),
             Ok(()) => {}
         }
-        sid.processed.add(length);
+        self.count(&sid.processed, length);
         self.sink.observe(Step::Decapsulated { sid: address });
-        match sid.endpoint {
-            Endpoint::Table { table, .. } => {
-                self.route(Arrival { table, origin: Origin::Tunnel }, packet)
+        let table = match sid.endpoint {
+            Endpoint::CrossConnect { interface, gateway, .. }
+            | Endpoint::Adjacency { interface, gateway, .. } => {
+                return self.cross_connect(interface, gateway, packet);
             }
-            Endpoint::CrossConnect { interface, gateway, .. } => {
-                let to = self.adjacency(&NextHop::Via { interface, gateway }, gateway);
-                match (to, unroutable(packet)) {
-                    (None, _) => self.drop(DropReason::InterfaceDown),
-                    (_, Some(reason)) => self.drop(reason),
-                    (Some(to), None) => {
-                        self.forward(
-                            Some(to),
-                            Arrival { table: to.port.table, origin: Origin::Tunnel },
-                            packet,
-                        );
-                    }
-                }
+            Endpoint::Table { table, .. } => table,
+            Endpoint::Node { .. } | Endpoint::Binding { .. } => TableId::GLOBAL,
+        };
+        self.route(Arrival { table, origin: Origin::Tunnel }, packet);
+    }
+
+    pub(crate) fn cross_connect(
+        &mut self,
+        interface: InterfaceId,
+        gateway: IpAddr,
+        packet: &mut Packet<'_>,
+    ) {
+        let to = self.adjacency(&NextHop::Via { interface, gateway }, gateway);
+        match (to, unroutable(packet)) {
+            (None, _) => self.drop(DropReason::InterfaceDown),
+            (_, Some(reason)) => self.drop(reason),
+            (Some(to), None) => {
+                let arrival = Arrival { table: to.port.table, origin: Origin::Tunnel };
+                self.forward(Some(to), arrival, packet);
             }
         }
     }
@@ -57,10 +78,10 @@ impl<S: Sink> Pass<'_, S> {
 
 /// Leaves the inner packet, checked. Where there is a problem to report, the packet is untouched.
 fn decapsulate(
-    payload: Payload,
+    payload: Option<Payload>,
+    chain: &ipv6::Chain,
     packet: &mut Packet<'_>,
 ) -> Result<(), (DropReason, Option<Problem>)> {
-    let chain = ipv6::Chain::walk(packet).ok_or((DropReason::Malformed, None))?;
     if let Some(offset) = chain.unfinished_routing {
         // For a routing type that we do not know, the type is at fault (RFC 8200 §4.4).
         let is_srh = packet[offset + ipv6::ROUTING_TYPE] == ipv6::SEGMENT_ROUTING;
@@ -68,8 +89,8 @@ fn decapsulate(
         return Err((DropReason::SegmentsLeft, Some(Problem::HeaderField(offset + field))));
     }
     match (chain.protocol, payload) {
-        (protocol::IPV4, Payload::Ipv4 | Payload::Ip)
-        | (protocol::IPV6, Payload::Ipv6 | Payload::Ip) => {}
+        (protocol::IPV4, Some(Payload::Ipv4 | Payload::Ip))
+        | (protocol::IPV6, Some(Payload::Ipv6 | Payload::Ip)) => {}
         (protocol::FRAGMENT, _) => return Err((DropReason::Fragment, None)),
         _ => return Err((DropReason::UpperLayer, Some(Problem::UpperLayer(chain.offset)))),
     }

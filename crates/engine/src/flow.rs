@@ -43,4 +43,19 @@ impl Flow {
         let share = u128::from(mix(self.0, stage)) * choices.len() as u128;
         choices.get((share >> 64) as usize)
     }
+
+    /// The index of a choice, of which each gets a share of the flows by its weight.
+    pub(crate) fn pick_weighted(
+        self,
+        mut weights: impl Iterator<Item = u32> + Clone,
+        stage: u64,
+    ) -> Option<usize> {
+        let total: u64 = weights.clone().map(u64::from).sum();
+        let point = ((u128::from(mix(self.0, stage)) * u128::from(total)) >> 64) as u64;
+        let mut passed = 0;
+        weights.position(|weight| {
+            passed += u64::from(weight);
+            point < passed
+        })
+    }
 }

@@ -6,14 +6,14 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use sidway_fib::{InterfaceId, NextHop, TableId};
+use sidway_fib::{Fate, InterfaceId, NextHop, Outcome, TableId};
 
 use crate::flow::Flow;
 use crate::fragment::fragments;
 use crate::header::{Ip, ethernet, ipv6};
 use crate::icmp::{Problem, RateLimit};
 use crate::neighbor::Neighbors;
-use crate::tables::{Port, Tables};
+use crate::tables::{Counter, Port, Tables};
 use crate::{DropReason, Packet, Sink, Step};
 
 /// How many tables a packet may be looked up in.
@@ -40,6 +40,8 @@ pub(crate) struct Pass<'a, S> {
     pub(crate) state: &'a mut State,
     pub(crate) sink: &'a mut S,
     pub(crate) now: Instant,
+    /// For a probe: where its way is written down. It is then neither counted nor sent.
+    pub(crate) fate: Option<&'a mut Fate>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -76,6 +78,15 @@ pub(crate) fn is_routable(address: IpAddr) -> bool {
 }
 
 impl<'a, S: Sink> Pass<'a, S> {
+    pub(crate) fn new(
+        tables: &'a Tables,
+        state: &'a mut State,
+        sink: &'a mut S,
+        now: Instant,
+    ) -> Self {
+        Self { tables, state, sink, now, fate: None }
+    }
+
     pub(crate) fn receive(&mut self, interface: InterfaceId, packet: &mut Packet<'_>) {
         let Some(port) = self.tables.port(interface) else {
             return self.drop(DropReason::InterfaceDown);
@@ -140,6 +151,7 @@ impl<'a, S: Sink> Pass<'a, S> {
         }
         let mut table = arrival.table;
         for stage in 0..MOST_LOOKUPS {
+            self.note(|fate| fate.table = table);
             let hop = match self.tables.lookup(table, destination) {
                 Some([only]) => Some(only),
                 hops => hops.and_then(|hops| Flow::of(packet, self.state.seed).pick(hops, stage)),
@@ -154,9 +166,13 @@ impl<'a, S: Sink> Pass<'a, S> {
                     continue;
                 }
                 Some(NextHop::Discard) => self.drop(DropReason::DiscardRoute),
+                Some(NextHop::Local) if self.note(|fate| fate.outcome = Outcome::Local) => {}
                 Some(NextHop::Local) => self.local(arrival, packet),
                 Some(NextHop::Encapsulate { segments }) => {
                     self.encapsulate(table, segments, arrival, packet)
+                }
+                Some(&NextHop::Steer { steering, service }) => {
+                    self.steer(table, steering, service, arrival, packet);
                 }
                 Some(hop @ (NextHop::Attached(_) | NextHop::Via { .. })) => {
                     self.forward(self.adjacency(hop, destination), arrival, packet);
@@ -218,7 +234,10 @@ impl<'a, S: Sink> Pass<'a, S> {
 
     /// Frames and sends an IP packet, or has it wait for its next hop's MAC.
     pub(crate) fn send(&mut self, to: Adjacency<'a>, packet: &mut Packet<'_>) {
-        if let Some(destination) = self.resolve(to, packet) {
+        if self.fate.is_some() {
+            let (interface, next_hop, mac) = (to.interface, to.address, self.resolve(to, None));
+            self.note(|fate| fate.outcome = Outcome::Sent { interface, next_hop, mac });
+        } else if let Some(destination) = self.resolve(to, Some(packet)) {
             let ether_type = Ip::checked(packet).ether_type();
             self.transmit(to.interface, to.port, destination, ether_type, packet);
         }
@@ -239,8 +258,21 @@ impl<'a, S: Sink> Pass<'a, S> {
 
     #[cold]
     pub(crate) fn drop(&mut self, reason: DropReason) {
-        self.state.drops[reason as usize] += 1;
-        self.sink.observe(Step::Dropped(reason));
+        if !self.note(|fate| fate.outcome = Outcome::Dropped(reason.to_string())) {
+            self.state.drops[reason as usize] += 1;
+            self.sink.observe(Step::Dropped(reason));
+        }
+    }
+
+    pub(crate) fn count(&self, counter: &Counter, bytes: usize) {
+        if self.fate.is_none() {
+            counter.add(bytes);
+        }
+    }
+
+    /// Returns whether the packet is a probe.
+    pub(crate) fn note(&mut self, write: impl FnOnce(&mut Fate)) -> bool {
+        self.fate.as_deref_mut().map(write).is_some()
     }
 }
 

@@ -76,7 +76,10 @@ impl<S: Sink> Pass<'_, S> {
     ) {
         self.drop(reason);
         let ip = Ip::checked(packet);
-        if !deserves_error(packet) || !self.state.icmp.allows(arrival.table, self.now) {
+        if self.fate.is_some()
+            || !deserves_error(packet)
+            || !self.state.icmp.allows(arrival.table, self.now)
+        {
             return;
         }
         let own = matches!(problem, Problem::PortUnreachable).then(|| ip.destination());
@@ -123,7 +126,7 @@ impl<S: Sink> Pass<'_, S> {
                     source,
                     destination,
                 };
-                message.push(ipv6::LENGTH).copy_from_slice(&header.octets(length));
+                header.push(message);
             }
         }
         let start = message.len() - length;

@@ -19,11 +19,13 @@ mod neighbor;
 mod offload;
 mod packet;
 mod tables;
+mod trace;
+mod transit;
 
 use std::net::Ipv6Addr;
 use std::time::Instant;
 
-use sidway_fib::{Change, Counters, InterfaceId, Link, Refusal, TableId};
+use sidway_fib::{Change, Counters, Fate, InterfaceId, Link, Outcome, Probe, Refusal, TableId};
 
 pub use drop::DropReason;
 use forward::{Origin, Pass, State};
@@ -44,9 +46,20 @@ pub trait Sink {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Step {
-    Encapsulated { table: TableId, reduced: bool },
-    Decapsulated { sid: Ipv6Addr },
-    Leaked { to: TableId },
+    Encapsulated {
+        table: TableId,
+        reduced: bool,
+    },
+    Decapsulated {
+        sid: Ipv6Addr,
+    },
+    /// On from a SID to the next segment.
+    Advanced {
+        sid: Ipv6Addr,
+    },
+    Leaked {
+        to: TableId,
+    },
     AnsweredPing,
     Dropped(DropReason),
 }
@@ -94,7 +107,7 @@ impl Engine {
         now: Instant,
         sink: &mut impl Sink,
     ) {
-        let mut pass = Pass { tables: &self.tables, state: &mut self.state, sink, now };
+        let mut pass = Pass::new(&self.tables, &mut self.state, sink, now);
         let each = |frame: &mut Packet<'_>| pass.receive(interface, frame);
         if offload.finish(&mut frame, &mut self.segment, each).is_none() {
             pass.drop(DropReason::Offload);
@@ -103,8 +116,17 @@ impl Engine {
 
     /// Routes an IP packet that the router itself sends.
     pub fn originate(&mut self, table: TableId, packet: &[u8], now: Instant, sink: &mut impl Sink) {
-        let mut pass = Pass { tables: &self.tables, state: &mut self.state, sink, now };
+        let mut pass = Pass::new(&self.tables, &mut self.state, sink, now);
         packet::with_copy(packet, |packet| pass.enter(table, packet, Origin::Router));
+    }
+
+    /// What would happen to a packet. The sink gets only the request for a MAC that is missing.
+    pub fn trace(&mut self, probe: &Probe, now: Instant, sink: &mut impl Sink) -> Fate {
+        let (table, segments, header) = (probe.table, Vec::new(), Vec::new());
+        let mut fate = Fate { table, segments, header, outcome: Outcome::Local };
+        let pass = Pass::new(&self.tables, &mut self.state, sink, now);
+        Pass { fate: Some(&mut fate), ..pass }.trace(probe);
+        fate
     }
 
     /// Counts packets that the driver had to drop.
@@ -117,7 +139,7 @@ impl Engine {
     }
 
     pub fn handle_timeout(&mut self, now: Instant, sink: &mut impl Sink) {
-        Pass { tables: &self.tables, state: &mut self.state, sink, now }.probe_neighbors();
+        Pass::new(&self.tables, &mut self.state, sink, now).probe_neighbors();
     }
 
     pub fn counters(&self) -> Counters {

@@ -82,25 +82,25 @@ impl Cache {
 }
 
 impl<'a, S: Sink> Pass<'a, S> {
-    /// The next hop's MAC. Without one, the packet has been queued or dropped.
-    pub(crate) fn resolve(&mut self, to: Adjacency<'a>, packet: &[u8]) -> Option<Mac> {
-        let cache = self.state.neighbors.links.get(&to.interface);
-        match cache.and_then(|cache| cache.entries.get(&to.address)) {
-            Some(&Neighbor { mac: Some(mac), due, probes, .. }) => {
-                if probes == 0 && due <= self.now {
-                    self.probe(to);
-                }
-                Some(mac)
-            }
-            _ => {
-                self.wait(to, packet);
-                None
-            }
+    /// The next hop's MAC. Without one, it is asked for, and the packet is queued or dropped.
+    pub(crate) fn resolve(&mut self, to: Adjacency<'a>, packet: Option<&[u8]>) -> Option<Mac> {
+        self.known_mac(to).or_else(|| {
+            self.wait(to, packet);
+            None
+        })
+    }
+
+    fn known_mac(&mut self, to: Adjacency<'a>) -> Option<Mac> {
+        let cache = self.state.neighbors.links.get(&to.interface)?;
+        let &Neighbor { mac, due, probes, .. } = cache.entries.get(&to.address)?;
+        if mac.is_some() && probes == 0 && due <= self.now {
+            self.probe(to);
         }
+        mac
     }
 
     #[cold]
-    fn wait(&mut self, to: Adjacency<'a>, packet: &[u8]) {
+    fn wait(&mut self, to: Adjacency<'a>, packet: Option<&[u8]>) {
         let cache = self.state.neighbors.links.entry(to.interface).or_default();
         let is_new = !cache.entries.contains_key(&to.address);
         if is_new && !(cache.unresolved < MOST_UNRESOLVED && cache.has_room(self.now)) {
@@ -109,11 +109,15 @@ impl<'a, S: Sink> Pass<'a, S> {
         cache.unresolved += usize::from(is_new);
         let unresolved = Neighbor { mac: None, due: self.now, probes: 0, waiting: Vec::new() };
         let waiting = &mut cache.entries.entry(to.address).or_insert(unresolved).waiting;
-        if waiting.len() < MOST_WAITING_PACKETS && cache.waiting_octets < MOST_WAITING_OCTETS {
-            cache.waiting_octets += packet.len();
-            waiting.push(packet.to_vec());
-        } else {
-            self.drop(DropReason::NeighborQueueFull);
+        let has_room =
+            waiting.len() < MOST_WAITING_PACKETS && cache.waiting_octets < MOST_WAITING_OCTETS;
+        match packet {
+            Some(packet) if has_room => {
+                cache.waiting_octets += packet.len();
+                waiting.push(packet.to_vec());
+            }
+            Some(_) => self.drop(DropReason::NeighborQueueFull),
+            None => {}
         }
         if is_new {
             self.probe(to);

@@ -8,14 +8,15 @@ use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::PrefixMap;
 use prefix_trie::joint::JointPrefixMap;
 use sidway_fib::{
-    Change, Count, Counters, Endpoint, Entry, GroupId, InterfaceId, Key, Link, Mac, NextHop,
-    Settings, TableId,
+    Change, Count, Counters, Endpoint, Entry, GroupId, InterfaceId, Key, Link, MOST_SEGMENTS, Mac,
+    NextHop, Policy, PolicyCount, PolicyId, Settings, SteeringId, TableId,
 };
 
-use crate::headend::MOST_SEGMENTS;
+use crate::headend::LONGEST_PATH;
 
 /// Ids index arrays, so a wild one must not size them.
 const HIGHEST_ID: u32 = 1 << 26;
+const UNFIT_LIST: &str = "a segment list is empty or too long";
 
 #[derive(Default)]
 pub(crate) struct Tables {
@@ -24,6 +25,8 @@ pub(crate) struct Tables {
     groups: Slots<Vec<NextHop>>,
     /// The plain next hops beneath global routes that encapsulate.
     underlay: HashMap<IpNet, GroupId>,
+    policies: Slots<InstalledPolicy>,
+    steerings: Slots<PolicyId>,
     ports: Slots<Port>,
     sids: PrefixMap<Ipv6Net, Sid>,
 }
@@ -31,6 +34,30 @@ pub(crate) struct Tables {
 pub(crate) struct Sid {
     pub(crate) endpoint: Endpoint,
     pub(crate) processed: Counter,
+}
+
+#[derive(Default)]
+pub(crate) struct InstalledPolicy {
+    pub(crate) policy: Policy,
+    pub(crate) total: Counter,
+    /// One for each of the policy's lists.
+    pub(crate) lists: Vec<Counter>,
+}
+
+impl InstalledPolicy {
+    /// A list that stays keeps its count.
+    fn replace(&mut self, policy: &Policy) {
+        let counts = policy.lists.iter().map(|new| {
+            let place = self.policy.lists.iter().position(|old| old.segments == new.segments);
+            Counter(place.map(|place| self.lists[place].0.take()).unwrap_or_default().into())
+        });
+        (self.lists, self.policy) = (counts.collect(), policy.clone());
+    }
+
+    fn count(&self) -> PolicyCount {
+        let lists = self.lists.iter().map(|list| list.0.get()).collect();
+        PolicyCount { total: self.total.0.get(), lists }
+    }
 }
 
 pub(crate) struct Port {
@@ -105,6 +132,8 @@ impl Tables {
             Change::Remove(Key::Settings) => self.settings = Settings::default(),
             Change::Remove(Key::Table(id)) => self.routes.remove(id.0),
             Change::Remove(Key::Interface(id)) => self.ports.remove(id.0),
+            Change::Remove(Key::Policy(id)) => self.policies.remove(id.0),
+            Change::Remove(Key::Steering(id)) => self.steerings.remove(id.0),
             Change::Remove(Key::Group(id)) => self.groups.remove(id.0),
             Change::Remove(Key::Route(table, prefix)) => {
                 self.routes.get_mut(table.0).and_then(|routes| routes.remove(prefix));
@@ -135,15 +164,22 @@ impl Tables {
                 (port.table, port.configured) = (interface.table, interface.addresses.clone());
                 port.boundary.clone_from(&interface.boundary);
             }
+            Entry::Policy { id, policy } => {
+                if !policy.lists.iter().all(|l| (1..=MOST_SEGMENTS).contains(&l.segments.len())) {
+                    return Err(UNFIT_LIST);
+                }
+                self.policies.slot(id.0)?.get_or_insert_default().replace(policy);
+            }
+            Entry::Steering { id, policy } => *self.steerings.slot(id.0)? = *policy,
             Entry::Group { id, hops } => {
                 let unfit = |hop: &NextHop| match hop {
                     NextHop::Encapsulate { segments } => {
-                        !(1..=MOST_SEGMENTS).contains(&segments.len())
+                        !(1..=LONGEST_PATH).contains(&segments.len())
                     }
                     _ => false,
                 };
                 if hops.iter().any(unfit) {
-                    return Err("a segment list is empty or too long");
+                    return Err(UNFIT_LIST);
                 }
                 *self.groups.slot(id.0)? = Some(hops.clone());
             }
@@ -156,10 +192,9 @@ impl Tables {
                 self.set_underlay(*table, *prefix, *underlay);
             }
             Entry::Sid { prefix, endpoint } => {
-                self.sids.insert(
-                    *prefix,
-                    Sid { endpoint: endpoint.clone(), processed: Counter::default() },
-                );
+                let processed = self.sids.remove(prefix).map(|old| old.processed);
+                let (endpoint, processed) = (endpoint.clone(), processed.unwrap_or_default());
+                self.sids.insert(*prefix, Sid { endpoint, processed });
             }
         }
         Ok(())
@@ -195,6 +230,14 @@ impl Tables {
         self.sids.get_lpm(&address.into()).map(|(_, sid)| sid)
     }
 
+    pub(crate) fn policy(&self, id: PolicyId) -> Option<&InstalledPolicy> {
+        self.policies.get(id.0)
+    }
+
+    pub(crate) fn steering(&self, id: SteeringId) -> Option<PolicyId> {
+        self.steerings.get(id.0).copied()
+    }
+
     pub(crate) fn lookup(&self, table: TableId, address: IpAddr) -> Option<&[NextHop]> {
         let (_, group) = self.routes.get(table.0)?.get_lpm(&address.into())?;
         self.groups.get(group.0).map(Vec::as_slice)
@@ -202,7 +245,7 @@ impl Tables {
 
     /// The way for an outer header, which must not be encapsulated again.
     pub(crate) fn underlay(&self, address: Ipv6Addr) -> Option<&[NextHop]> {
-        let is_plain = |hops: &&[NextHop]| !matches!(hops, [NextHop::Encapsulate { .. }, ..]);
+        let is_plain = |hops: &&[NextHop]| !hops.iter().any(NextHop::encapsulates);
         let longest = self.lookup(TableId::GLOBAL, address.into())?;
         Some(longest).filter(is_plain).or_else(|| {
             let covering = self.routes.get(TableId::GLOBAL.0)?.t2.cover(&address.into());
@@ -222,6 +265,7 @@ impl Tables {
         };
         Counters {
             sids: self.sids.iter().map(|(prefix, sid)| (prefix, sid.processed.0.get())).collect(),
+            policies: self.policies.iter().map(|(id, p)| (PolicyId(id), p.count())).collect(),
             received: ports(|port| &port.received),
             sent: ports(|port| &port.sent),
             ..Counters::default()

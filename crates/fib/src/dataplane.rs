@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use ipnet::{IpNet, Ipv6Net};
 
-use crate::{Change, InterfaceId, NextHop};
+use crate::{Capabilities, Change, Fate, InterfaceId, Key, NextHop, PolicyId, Probe};
 
 /// A backend that forwards packets. No method may block.
 pub trait Dataplane {
@@ -18,16 +18,18 @@ pub trait Dataplane {
     /// Asks for one [`Event::Counters`].
     fn request_counters(&mut self);
 
+    /// Asks for one [`Event::Traced`]. Nothing is sent or counted.
+    fn trace(&mut self, probe: Probe);
+
+    /// All that is wanted has been submitted, since the start or since an [`Event::Reset`]. Until
+    /// now, what an earlier router left behind went on forwarding; the rest of it is to go.
+    fn prune(&mut self);
+
     fn poll_event(&mut self, context: &mut Context<'_>) -> Poll<Event>;
 
-    /// Undoes what was done to the host, and then reports [`Event::Stopped`].
-    fn stop(&mut self);
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Capabilities {
-    /// Every SID and next hop counts as reachable, whatever the routes say.
-    pub reaches_everything: bool,
+    /// Undoes what was done to the host, and then reports [`Event::Stopped`]. With `keep`, a
+    /// backend that can forward without this process leaves everything in place.
+    fn stop(&mut self, keep: bool);
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,6 +39,15 @@ pub enum Event {
         count: usize,
         refusals: Vec<Refusal>,
     },
+    /// An entry that had been installed is gone, and could not be put back. It will be submitted
+    /// again.
+    Lost {
+        key: Key,
+        cause: String,
+    },
+    /// The backend must be told everything again. Changes that were submitted before this event was
+    /// polled are dropped, and get no answer. Links and host routes are reported anew.
+    Reset,
     /// `None` while the host has no interface of that name.
     Link {
         interface: InterfaceId,
@@ -49,6 +60,8 @@ pub enum Event {
         hops: Vec<NextHop>,
     },
     Counters(Counters),
+    /// For the oldest probe that was not yet answered. `None` if the backend cannot tell.
+    Traced(Option<Fate>),
     /// The backend has ended, because it was asked to or for the reason given.
     Stopped(Option<String>),
 }
@@ -88,9 +101,18 @@ pub struct Count {
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct PolicyCount {
+    /// What was sent into it, before encapsulation, on whichever path.
+    pub total: Count,
+    /// For each of its lists, since that list was installed. Empty if the backend cannot tell.
+    pub lists: Vec<Count>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Counters {
     /// What each SID processed successfully (RFC 8986 §6).
     pub sids: BTreeMap<Ipv6Net, Count>,
+    pub policies: BTreeMap<PolicyId, PolicyCount>,
     pub received: BTreeMap<InterfaceId, Count>,
     pub sent: BTreeMap<InterfaceId, Count>,
     /// Packets, by the name of the reason.

@@ -2,16 +2,22 @@
 //!
 //! The model is a set of [`Entry`]s. Routes point at shared groups of next hops, and an
 //! encapsulating next hop names only its segments: the backend finds the way to the first one in
-//! the global table. A change in the underlay thus rewrites a few entries, however many routes
-//! there are.
+//! the global table. A coloured route's next hop names a steering, and that a policy. A change in
+//! the underlay or in a policy thus rewrites a few entries, however many routes there are.
 
+mod capabilities;
 mod dataplane;
 mod model;
 mod null;
+mod policy;
+mod probe;
 
-pub use dataplane::{Capabilities, Count, Counters, Dataplane, Event, Link, Mac, Refusal};
+pub use capabilities::{BEHAVIORS, Capabilities, MOST_SEGMENTS};
+pub use dataplane::{Count, Counters, Dataplane, Event, Link, Mac, PolicyCount, Refusal};
 pub use model::{
-    Change, Encapsulation, Endpoint, Entry, GroupId, Interface, InterfaceId, Key, NextHop, Payload,
-    Settings, TableId,
+    Change, Encapsulation, Endpoint, Entry, Flavors, GroupId, Interface, InterfaceId, Key, NextHop,
+    Payload, Settings, TableId,
 };
 pub use null::NullDataplane;
+pub use policy::{Policy, PolicyId, SegmentList, Service, SteeringId};
+pub use probe::{Fate, Outcome, Probe};

@@ -4,6 +4,8 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv6Net};
 
+use crate::{Policy, PolicyId, Service, SteeringId};
+
 /// The global table or a VRF. Ids of all kinds are small, so that they can index arrays.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableId(pub u32);
@@ -59,9 +61,14 @@ pub enum NextHop {
         gateway: IpAddr,
     },
     /// In the order in which they are visited. The first is looked up in the global table, among
-    /// the routes that do not encapsulate.
+    /// the routes that do not encapsulate. It may also be an End or End.X SID of the router's own.
     Encapsulate {
         segments: Vec<Ipv6Addr>,
+    },
+    /// Encapsulate along the policy that the steering names at present, and then to the service.
+    Steer {
+        steering: SteeringId,
+        service: Option<Service>,
     },
     /// Look the destination up again, in another table.
     Lookup(TableId),
@@ -72,6 +79,12 @@ pub enum NextHop {
     },
 }
 
+impl NextHop {
+    pub fn encapsulates(&self) -> bool {
+        matches!(self, Self::Encapsulate { .. } | Self::Steer { .. })
+    }
+}
+
 /// What a SID accepts inside the outer header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Payload {
@@ -80,9 +93,22 @@ pub enum Payload {
     Ip,
 }
 
+/// RFC 8986 §4.16.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Flavors {
+    pub psp: bool,
+    pub usd: bool,
+}
+
 /// A local SID's behaviour (RFC 8986 §4).
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Endpoint {
+    /// End.
+    Node { flavors: Flavors },
+    /// End.X.
+    Adjacency { interface: InterfaceId, gateway: IpAddr, flavors: Flavors },
+    /// End.B6.Encaps and End.B6.Encaps.Red.
+    Binding { policy: PolicyId, encapsulation: Encapsulation },
     /// End.DT4, End.DT6 and End.DT46.
     Table { payload: Payload, table: TableId },
     /// End.DX4 and End.DX6.
@@ -100,6 +126,17 @@ pub enum Entry {
     Interface {
         id: InterfaceId,
         interface: Interface,
+    },
+    Policy {
+        id: PolicyId,
+        policy: Policy,
+    },
+    /// Stands between policies and all the routes that choose among them alike, so that a policy
+    /// can come, go or give way to another without them.
+    Steering {
+        id: SteeringId,
+        /// With none, packets go straight to their service SID.
+        policy: Option<PolicyId>,
     },
     /// Each flow takes one of the next hops.
     Group {
@@ -128,6 +165,8 @@ pub enum Key {
     Settings,
     Table(TableId),
     Interface(InterfaceId),
+    Policy(PolicyId),
+    Steering(SteeringId),
     Group(GroupId),
     Route(TableId, IpNet),
     Sid(Ipv6Net),
@@ -146,6 +185,8 @@ impl Entry {
             Self::Settings(_) => Key::Settings,
             Self::Table { id, .. } => Key::Table(id),
             Self::Interface { id, .. } => Key::Interface(id),
+            Self::Policy { id, .. } => Key::Policy(id),
+            Self::Steering { id, .. } => Key::Steering(id),
             Self::Group { id, .. } => Key::Group(id),
             Self::Route { table, prefix, .. } => Key::Route(table, prefix),
             Self::Sid { prefix, .. } => Key::Sid(prefix),

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::task::{Context, Poll};
 
-use crate::{Capabilities, Change, Counters, Dataplane, Entry, Event, Link};
+use crate::{Capabilities, Change, Counters, Dataplane, Entry, Event, Link, Probe};
 
 /// Events arise only from calls, so it is enough to poll after each.
 #[derive(Default)]
@@ -13,7 +13,7 @@ pub struct NullDataplane {
 
 impl Dataplane for NullDataplane {
     fn capabilities(&self) -> Capabilities {
-        Capabilities { reaches_everything: true }
+        Capabilities { reaches_everything: true, ..Capabilities::default() }
     }
 
     fn submit(&mut self, changes: Vec<Change>) {
@@ -30,11 +30,17 @@ impl Dataplane for NullDataplane {
         self.events.push_back(Event::Counters(Counters::default()));
     }
 
+    fn trace(&mut self, _: Probe) {
+        self.events.push_back(Event::Traced(None));
+    }
+
+    fn prune(&mut self) {}
+
     fn poll_event(&mut self, _: &mut Context<'_>) -> Poll<Event> {
         self.events.pop_front().map_or(Poll::Pending, Poll::Ready)
     }
 
-    fn stop(&mut self) {
+    fn stop(&mut self, _keep: bool) {
         self.events.push_back(Event::Stopped(None));
     }
 }

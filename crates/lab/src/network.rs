@@ -9,7 +9,7 @@ use etherparse::{SlicedPacket, TransportSlice};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 use sidway_daemon::{Config, Router};
 use sidway_engine::Step;
-use sidway_fib::{Counters, Link, Mac};
+use sidway_fib::{Counters, Fate, Link, Mac, Probe};
 
 use crate::Topology;
 use crate::node::Node;
@@ -101,6 +101,13 @@ impl Network {
 
     pub fn counters(&mut self, name: &str) -> Counters {
         self.node(name).engine.counters()
+    }
+
+    pub fn trace(&mut self, name: &str, probe: &Probe) -> Fate {
+        let (now, node) = (self.now, self.node(name));
+        let fate = node.engine.trace(probe, now, &mut node.output);
+        self.settle();
+        fate
     }
 
     /// Stops a router without a word to anyone. It keeps its saved state.

@@ -138,17 +138,19 @@ impl Network {
                 services.and_then(|services| services.table(id)?.vrf).map(|vrf| vrf.name.as_str()),
             )
         };
+        let own = |sid| {
+            let mut sids = services?.sids();
+            sids.find(|own| own.sid.as_ref().is_ok_and(|(prefix, _)| prefix.contains(&sid)))
+        };
         match step {
             Step::Encapsulated { table: id, reduced } => {
                 format!("H.Encaps{} from {}", if reduced { ".Red" } else { "" }, table(id))
             }
-            Step::Decapsulated { sid } => {
-                let mut sids = services.into_iter().flat_map(|services| services.sids());
-                let found = sids
-                    .find(|own| own.sid.as_ref().is_ok_and(|(prefix, _)| prefix.contains(&sid)));
-                found.map_or("decapsulated".to_owned(), |own| {
-                    format!("{} into {}", own.behavior, table_name(own.vrf))
-                })
+            Step::Decapsulated { sid } => own(sid).map_or("decapsulated".to_owned(), |own| {
+                format!("{} into {}", own.behavior, table_name(own.vrf))
+            }),
+            Step::Advanced { sid } => {
+                own(sid).map_or("next segment".to_owned(), |own| format!("{} {sid}", own.behavior))
             }
             Step::Leaked { to } => format!("leaked into {}", table(to)),
             Step::AnsweredPing => "answers".to_owned(),

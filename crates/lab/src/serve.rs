@@ -59,6 +59,9 @@ pub async fn serve(
                 let counters = network.counters(&name);
                 call(network.router(&name), &counters);
             }
+            (_, Some((name, Call::Trace(probe, reply)))) => {
+                let _unheard = reply.send(Some(network.trace(&name, &probe)));
+            }
             (_, Some((name, Call::Standing(call)))) => {
                 standing.entry(name).or_default().0.push(call)
             }

@@ -2,12 +2,16 @@
 //!
 //! [`Userspace`] runs the engine on real interfaces. All `unsafe` code of the project is in `sys`.
 
+mod kernel;
 mod netlink;
 mod privileges;
 #[allow(unsafe_code)]
 mod sys;
 mod userspace;
+mod vrf_sockets;
 
+pub use kernel::Kernel;
 pub use privileges::{MissingPrivilege, Privilege};
 pub use sys::tcp::{set_md5_key, set_ttl};
-pub use userspace::{Userspace, VrfSockets};
+pub use userspace::Userspace;
+pub use vrf_sockets::{SocketRequest, VrfSockets};

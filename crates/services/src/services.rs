@@ -6,7 +6,7 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use hashbrown::HashMap;
-use ipnet::IpNet;
+use ipnet::{IpNet, Ipv6Net};
 use sidway_bgp::{Environment, Instance, Path, Rib, Source, TableKey, Unusable};
 use sidway_fib::{
     Capabilities, Change, InterfaceId, Key, Link, NextHop, Payload, Refusal, TableId,
@@ -151,16 +151,32 @@ impl Services {
             }
         });
         if !sids.is_empty() {
-            let answered = self
-                .sids
-                .iter()
-                .filter(|(.., sid)| sid.is_ok_and(|sid| sids.contains(&sid.prefix)));
-            for id in answered.map(|(_, request, _)| request.table).collect::<BTreeSet<_>>() {
-                self.sids_progressed(id, rib);
-            }
+            self.sids_answered(&sids, rib);
         }
         if self.fib.has_refusals() {
             self.retry_at.get_or_insert(now + RETRY_INTERVAL);
+        }
+    }
+
+    /// The dataplane no longer has an entry that it had confirmed.
+    pub fn lost(&mut self, key: Key, cause: String, rib: &mut Rib, now: Instant) {
+        self.fib.lose(key, cause);
+        self.retry_at.get_or_insert(now + RETRY_INTERVAL);
+        if let Key::Sid(prefix) = key {
+            self.sids_answered(&[prefix].into(), rib);
+        }
+    }
+
+    /// The dataplane must be told everything again. What BGP has advertised stands meanwhile.
+    pub fn resubmit(&mut self) {
+        self.fib.resubmit();
+    }
+
+    fn sids_answered(&mut self, sids: &BTreeSet<Ipv6Net>, rib: &mut Rib) {
+        let answered =
+            self.sids.iter().filter(|(.., sid)| sid.is_ok_and(|sid| sids.contains(&sid.prefix)));
+        for id in answered.map(|(_, request, _)| request.table).collect::<BTreeSet<_>>() {
+            self.sids_progressed(id, rib);
         }
     }
 

@@ -88,6 +88,7 @@ impl Services {
                     Endpoint::CrossConnect { interface, .. } => {
                         self.interface(interface).map(|i| i.table)
                     }
+                    _ => None,
                 }
                 .and_then(|table| self.tables.get(&table)?.name()),
                 behavior: sid.config.behavior,

@@ -96,8 +96,10 @@ impl Bench {
         refuse: fn(&Change) -> bool,
     ) -> Self {
         let now = Instant::now();
-        let capabilities =
-            Capabilities { reaches_everything: config.backend() == sidway_daemon::Backend::None };
+        let capabilities = Capabilities {
+            reaches_everything: config.backend() == sidway_daemon::Backend::None,
+            ..Capabilities::default()
+        };
         let router = Router::new(config, capabilities, saved.clone(), 1, now);
         let (wires, dials, entries, down) = Default::default();
         let mut bench = Self {

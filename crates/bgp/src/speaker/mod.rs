@@ -59,9 +59,9 @@ pub struct Speaker {
     outbox: Outbox,
     encodings: Encodings,
     restart: Restart,
-    /// While we restart, nothing is advertised until the peers have sent their routes, or until
-    /// this.
-    defer_until: Option<Instant>,
+    /// After the start, we wait for the peers' routes until this at the latest. If we are
+    /// restarting, nothing is advertised meanwhile.
+    converge_by: Option<Instant>,
     housekeeping_at: Instant,
 }
 
@@ -80,7 +80,7 @@ impl Speaker {
             outbox: Outbox::new(seed),
             encodings: Encodings::default(),
             restart,
-            defer_until: restart.restarting.then(|| now + seconds(config.restart_time)),
+            converge_by: Some(now + seconds(config.restart_time)),
             housekeeping_at: now + HOUSEKEEPING_INTERVAL,
             config,
         }
@@ -100,7 +100,12 @@ impl Speaker {
 
     /// Whether we are still waiting for our peers' routes after a restart.
     pub fn is_restarting(&self) -> bool {
-        self.defer_until.is_some()
+        self.restart.restarting
+    }
+
+    /// Whether the peers have sent their routes since we started, or have had their time to.
+    pub fn has_converged(&self) -> bool {
+        self.converge_by.is_none()
     }
 
     pub fn poll_action(&mut self) -> Option<Action> {
@@ -161,10 +166,10 @@ impl Speaker {
     pub fn poll_transmit(&mut self, connection: ConnectionId, now: Instant) -> Option<Vec<u8>> {
         let peer = self.peers.get_mut(&connection.peer)?;
         let mut out = peer.fsm.take_control(connection);
-        let families = match self.defer_until {
+        let families = match self.restart.restarting {
             // The VPN routes that we are waiting for may be waiting for our memberships.
-            Some(_) => [Family::Rtc].into_iter().collect(),
-            None => FamilySet::all(),
+            true => [Family::Rtc].into_iter().collect(),
+            false => FamilySet::all(),
         };
         if !(peer.fsm.is_established(connection) && peer.has_updates(families, &self.rib)) {
             return (!out.is_empty()).then_some(out);
@@ -185,7 +190,7 @@ impl Speaker {
     }
 
     pub fn deadline(&self) -> Instant {
-        let timers = self.peers.values().filter_map(Peer::deadline).chain(self.defer_until);
+        let timers = self.peers.values().filter_map(Peer::deadline).chain(self.converge_by);
         timers.fold(self.housekeeping_at, Instant::min)
     }
 
@@ -295,12 +300,15 @@ impl Speaker {
 
     /// RFC 4724 §4.1.
     fn check_deferral(&mut self, now: Instant) {
-        let Some(deadline) = self.defer_until else { return };
+        let Some(deadline) = self.converge_by else { return };
         let done = |peer: &Peer| match &peer.session {
             Some(session) => {
                 let restart = session.terms.negotiated.graceful_restart();
+                // A peer that is waiting for our routes must not be waited for.
                 session.incomplete.is_empty()
-                    || restart.is_none_or(|r| r.flags & GracefulRestart::RESTARTED != 0)
+                    || restart.is_none_or(|r| {
+                        self.restart.restarting && r.flags & GracefulRestart::RESTARTED != 0
+                    })
             }
             None => peer.fsm.neighbor.config.shutdown,
         };
@@ -308,8 +316,10 @@ impl Speaker {
         let open_ended =
             self.neighbors.iter().any(|n| matches!(n.config.address, Remote::Range(_)));
         if now >= deadline || (!open_ended && self.peers.values().all(done)) {
-            tracing::info!("the restart is over; advertising routes");
-            (self.defer_until, self.restart.restarting) = (None, false);
+            self.converge_by = None;
+            if std::mem::take(&mut self.restart.restarting) {
+                tracing::info!("the restart is over; advertising routes");
+            }
         }
     }
 }

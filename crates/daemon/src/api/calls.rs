@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use sidway_api::v1::{Change, Difference};
-use sidway_fib::Counters;
+use sidway_fib::{Counters, Fate, Probe};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
@@ -23,6 +23,8 @@ pub enum Call {
     Now(RouterCall),
     /// To be run once the dataplane has given fresh counters.
     WithCounters(CounterCall),
+    /// To be answered by the dataplane.
+    Trace(Probe, oneshot::Sender<Option<Fate>>),
     /// To be given to [`Standing`].
     Standing(StandingCall),
     /// Without changes, the file is to be read again.
@@ -62,7 +64,10 @@ impl Caller {
         Self { calls, watches: Arc::new(Semaphore::new(MOST_WATCHES)) }
     }
 
-    async fn call<T>(&self, call: impl FnOnce(oneshot::Sender<T>) -> Call) -> Result<T, Status> {
+    pub(super) async fn call<T>(
+        &self,
+        call: impl FnOnce(oneshot::Sender<T>) -> Call,
+    ) -> Result<T, Status> {
         let ((reply, answer), stopping) =
             (oneshot::channel(), || Status::unavailable("the router is stopping"));
         self.calls.send(call(reply)).await.map_err(|_| stopping())?;

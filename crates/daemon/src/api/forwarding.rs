@@ -183,6 +183,10 @@ fn next_hop(router: &Router, hop: &NextHop) -> v1::NextHop {
             shown.segments = texts(segments);
             NextHopAction::Encapsulate
         }
+        NextHop::Steer { service, .. } => {
+            shown.segments = texts(service.map(|service| service.sid));
+            NextHopAction::Encapsulate
+        }
         NextHop::Lookup(table) => {
             shown.vrf = Some(vrf_name(router, *table));
             NextHopAction::Lookup

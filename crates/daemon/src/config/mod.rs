@@ -4,26 +4,28 @@ mod advice;
 mod check_bgp;
 mod check_routing;
 mod check_sids;
+mod dataplane;
 mod difference;
 mod doubts;
 mod management;
 mod objects;
 
 use std::collections::HashMap;
-use std::fmt;
 use std::hash::Hash;
 use std::net::Ipv6Addr;
 use std::path::Path;
 use std::rc::Rc;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use sidway_bgp::{Filter, NeighborConfig, SpeakerConfig};
-use sidway_fib::{Encapsulation, Settings};
+use sidway_fib::Settings;
 use sidway_services::{
     GlobalConfig, Intent, InterfaceConfig, Locator, StaticRoute, StaticSid, VrfConfig,
 };
 
 use crate::document::{self, Document, Problems, Source};
+pub use dataplane::Backend;
+use dataplane::DataplaneConfig;
 pub(crate) use management::ApiConfig;
 pub(crate) use objects::{Key, Kind, Object, field_name};
 
@@ -33,7 +35,7 @@ pub(crate) use objects::{Key, Kind, Object, field_name};
 pub struct Config {
     pub(crate) bgp: SpeakerConfig,
     #[serde(default)]
-    pub(crate) dataplane: DataplaneConfig,
+    dataplane: DataplaneConfig,
     #[serde(default)]
     pub(crate) global: GlobalConfig,
     #[serde(default, rename = "locator")]
@@ -57,31 +59,6 @@ pub struct Config {
     pub(crate) made: Vec<Object>,
 }
 
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub(crate) struct DataplaneConfig {
-    backend: Backend,
-    source_address: Option<Ipv6Addr>,
-    encapsulation: Encapsulation,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Backend {
-    #[default]
-    Userspace,
-    None,
-}
-
-impl fmt::Display for Backend {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Userspace => "userspace",
-            Self::None => "none",
-        })
-    }
-}
-
 impl Document for Config {
     fn advice(key: &str) -> Option<&'static str> {
         advice::for_key(key)
@@ -97,10 +74,6 @@ impl Config {
         let config: Self = source.parse()?;
         source.check(config.problems())?;
         Ok(config)
-    }
-
-    pub fn backend(&self) -> Backend {
-        self.dataplane.backend
     }
 
     pub fn interfaces(&self) -> &[InterfaceConfig] {
@@ -120,11 +93,6 @@ impl Config {
                 faults.join("\n")
             )
         })
-    }
-
-    /// Whether traffic passes through this process, and so stops with it.
-    pub(crate) fn forwards(&self) -> bool {
-        self.backend() == Backend::Userspace && !self.interfaces.is_empty()
     }
 
     pub(crate) fn source_address(&self) -> Option<Ipv6Addr> {

@@ -9,16 +9,17 @@ mod listeners;
 mod reconfigure;
 mod sockets;
 
+use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use sidway_bgp::Action;
-use sidway_fib::{Dataplane, Event, NullDataplane};
-use sidway_linux::{Privilege, Userspace};
+use sidway_fib::{Dataplane, Event, Fate, NullDataplane};
+use sidway_linux::{Kernel, Privilege, Userspace};
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, oneshot};
 
 use crate::api::{Call, CounterCall, Server, Standing};
 use crate::state::StateFolder;
@@ -85,6 +86,9 @@ struct Driver {
     listeners: Listeners,
     connections: Connections,
     awaiting_counters: Vec<CounterCall>,
+    awaiting_fates: VecDeque<oneshot::Sender<Option<Fate>>>,
+    /// The dataplane has been told that it has all that is wanted.
+    pruned: bool,
     standing: Standing,
     /// When to try again, after the SID assignments could not be saved.
     save_at: Option<Instant>,
@@ -106,12 +110,12 @@ impl Driver {
         check_privileges(&config)?;
         let (dataplane, sockets): (Box<dyn Dataplane>, _) = match config.backend() {
             Backend::None => (Box::new(NullDataplane::default()), Sockets::host_only()),
-            Backend::Userspace => {
-                let backend = Userspace::start(fastrand::u64(..))
-                    .context("cannot start the userspace backend")?;
-                let sockets = Sockets::with_vrfs(backend.vrf_sockets());
-                (Box::new(backend), sockets)
-            }
+            Backend::Userspace => Userspace::start(fastrand::u64(..))
+                .map(|(backend, vrfs)| (backend, Sockets::with_vrfs(vrfs)))
+                .context("cannot start the userspace backend")?,
+            Backend::Kernel => Kernel::start()
+                .map(|(backend, vrfs)| (backend, Sockets::with_vrfs(vrfs)))
+                .context("cannot start the kernel backend")?,
         };
         for doubt in config.doubts().0 {
             tracing::warn!("{}: {}; {}", doubt.place, doubt.cause, doubt.fix);
@@ -133,6 +137,8 @@ impl Driver {
             listeners,
             connections,
             awaiting_counters: Vec::new(),
+            awaiting_fates: VecDeque::new(),
+            pruned: false,
             standing: Standing::default(),
             save_at: None,
             refusal_logged_at: None,
@@ -146,6 +152,11 @@ impl Driver {
         let mut busy = self.router.work() | self.save_assignments(now);
         while let Some(changes) = self.router.services.take_changes() {
             self.dataplane.submit(changes);
+        }
+        let settled = !busy && self.router.services.fib().backlog() == 0;
+        if settled && self.router.speaker.has_converged() && !self.pruned {
+            self.pruned = true;
+            self.dataplane.prune();
         }
         busy |= self.standing.run(&mut self.router, now);
         self.perform_actions();
@@ -206,7 +217,11 @@ impl Driver {
             Event::Counters(counters) => {
                 self.awaiting_counters.drain(..).for_each(|call| call(&self.router, &counters))
             }
-            event => self.router.handle_event(event, Instant::now()),
+            Event::Traced(fate) => drop(self.awaiting_fates.pop_front().map(|to| to.send(fate))),
+            event => {
+                self.pruned &= event != Event::Reset;
+                self.router.handle_event(event, Instant::now());
+            }
         }
         Ok(())
     }
@@ -217,6 +232,10 @@ impl Driver {
             Call::Standing(call) => self.standing.0.push(call),
             Call::Configure { changes, dry_run, reply } => {
                 drop(reply.send(self.configure(changes, dry_run)))
+            }
+            Call::Trace(probe, reply) => {
+                self.dataplane.trace(probe);
+                self.awaiting_fates.push_back(reply);
             }
             Call::WithCounters(call) => {
                 if self.awaiting_counters.is_empty() {
@@ -232,7 +251,7 @@ impl Driver {
         self.router.speaker.shut_down(Instant::now());
         self.perform_actions();
         self.connections.finish().await;
-        self.dataplane.stop();
+        self.dataplane.stop(self.router.config().bgp.graceful_restart);
         loop {
             match poll_fn(|context| self.dataplane.poll_event(context)).await {
                 Event::Stopped(None) => return Ok(()),
@@ -246,6 +265,9 @@ impl Driver {
 fn check_privileges(config: &Config) -> Result<()> {
     if config.forwards() {
         Privilege::require(&[Privilege::NetAdmin, Privilege::NetRaw], "forwarding on interfaces")?;
+    }
+    if config.backend() == Backend::Kernel {
+        Privilege::require(&[Privilege::NetAdmin], "the kernel backend")?;
     }
     if config.backend() == Backend::Userspace
         && config.neighbors.iter().any(|neighbor| neighbor.vrf.is_some())

@@ -4,6 +4,8 @@ use std::net::Ipv6Addr;
 
 use super::protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
 use super::put_u16;
+use super::srh::Srh;
+use crate::Packet;
 
 pub(crate) const LENGTH: usize = 40;
 pub(crate) const PAYLOAD_LENGTH: usize = 4;
@@ -29,15 +31,15 @@ pub(crate) struct Header {
 }
 
 impl Header {
-    pub(crate) fn octets(&self, payload_length: usize) -> [u8; LENGTH] {
-        let mut out = [0; LENGTH];
+    pub(crate) fn push(&self, packet: &mut Packet<'_>) {
+        let payload_length = packet.len();
+        let out = packet.push(LENGTH);
         let first = 6 << 28 | u32::from(self.traffic_class) << 20 | self.flow_label;
         out[..4].copy_from_slice(&first.to_be_bytes());
-        put_u16(&mut out, PAYLOAD_LENGTH, payload_length as u16);
+        put_u16(out, PAYLOAD_LENGTH, payload_length as u16);
         (out[NEXT_HEADER], out[HOP_LIMIT]) = (self.next_header, self.hop_limit);
         out[SOURCE..DESTINATION].copy_from_slice(&self.source.octets());
         out[DESTINATION..].copy_from_slice(&self.destination.octets());
-        out
     }
 }
 
@@ -48,21 +50,33 @@ pub(crate) struct Chain {
     pub(crate) offset: usize,
     /// The offset of the first routing header that has segments left.
     pub(crate) unfinished_routing: Option<usize>,
+    /// The offset of the Next Header field that announces that routing header.
+    announced_at: usize,
 }
 
 impl Chain {
     /// `None` if an extension header is cut short.
     pub(crate) fn walk(packet: &[u8]) -> Option<Self> {
-        let mut chain =
-            Self { protocol: packet[NEXT_HEADER], offset: LENGTH, unfinished_routing: None };
+        let (protocol, announced_at) = (packet[NEXT_HEADER], NEXT_HEADER);
+        let mut chain = Self { protocol, offset: LENGTH, unfinished_routing: None, announced_at };
         while matches!(chain.protocol, HOP_BY_HOP | DESTINATION_OPTIONS | ROUTING) {
             let length = (usize::from(*packet.get(chain.offset + 1)?) + 1) * 8;
             let header = packet.get(chain.offset..chain.offset + length)?;
             if chain.protocol == ROUTING && header[SEGMENTS_LEFT] != 0 {
                 chain.unfinished_routing.get_or_insert(chain.offset);
             }
+            if chain.unfinished_routing.is_none() {
+                chain.announced_at = chain.offset;
+            }
             (chain.protocol, chain.offset) = (header[0], chain.offset + length);
         }
         Some(chain)
+    }
+
+    /// That routing header, if it is an SRH.
+    pub(crate) fn unfinished_srh(&self, packet: &[u8]) -> Option<Srh> {
+        let offset = self.unfinished_routing?;
+        (packet[offset + ROUTING_TYPE] == SEGMENT_ROUTING)
+            .then_some(Srh { offset, announced_at: self.announced_at })
     }
 }

@@ -4,6 +4,7 @@ pub(crate) mod ethernet;
 mod ip;
 pub(crate) mod ipv4;
 pub(crate) mod ipv6;
+pub(crate) mod srh;
 
 pub(crate) use ip::Ip;
 

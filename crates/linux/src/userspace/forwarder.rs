@@ -9,7 +9,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use sidway_engine::{DropReason, Engine, Sink};
-use sidway_fib::{Change, Event, InterfaceId, Key, Link, Refusal, TableId};
+use sidway_fib::{Change, Event, InterfaceId, Key, Link, Probe, Refusal, TableId};
 use tokio::sync::mpsc::UnboundedSender;
 
 use crate::sys::packet::{PacketSocket, ReceiveBatch, SendBatch};
@@ -30,6 +30,7 @@ pub(super) enum Command {
     /// A TUN device that leads to the table's host stack.
     Stack(TableId, File),
     Counters,
+    Trace(Probe),
 }
 
 /// The thread ends when this is dropped.
@@ -201,6 +202,10 @@ impl Forwarder {
                 self.report(Event::Link { interface, link });
             }
             Command::Stack(table, tun) => drop(self.outputs.stacks.insert(table, tun)),
+            Command::Trace(probe) => {
+                let fate = self.engine.trace(&probe, Instant::now(), &mut self.outputs);
+                self.report(Event::Traced(Some(fate)));
+            }
             Command::Counters => {
                 let overflows = self
                     .outputs

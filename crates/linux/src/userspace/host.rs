@@ -19,6 +19,7 @@ use super::forwarder::{Command, Handle};
 use super::ports::Ports;
 use super::routes::Routes;
 use super::stack::Stack;
+use crate::SocketRequest;
 use crate::netlink::{self, Netlink, News};
 
 /// Lets a burst of changes end before it is read.
@@ -59,18 +60,25 @@ impl Host {
         })
     }
 
-    pub(super) async fn run(mut self, mut requests: UnboundedReceiver<Request>) -> io::Result<()> {
+    pub(super) async fn run(
+        mut self,
+        mut requests: UnboundedReceiver<Request>,
+        mut sockets: UnboundedReceiver<SocketRequest>,
+    ) -> io::Result<()> {
         let mut news = netlink::watch()?;
         loop {
             tokio::select! {
+                // A socket must find the addresses that were submitted before it was asked for.
+                biased;
                 request = requests.recv() => match request {
                     Some(Request::Apply(changes)) => self.apply(changes).await?,
                     Some(Request::Counters) => self.forwarder.send(Command::Counters),
-                    Some(Request::Socket { table, domain, reply }) => {
-                        drop(reply.send(self.socket(table, domain).await));
-                    }
+                    Some(Request::Trace(probe)) => self.forwarder.send(Command::Trace(probe)),
                     Some(Request::Stop) | None => return self.clean_up().await,
                 },
+                Some(SocketRequest { table, domain, reply }) = sockets.recv() => {
+                    drop(reply.send(self.socket(table, domain).await));
+                }
                 item = news.next() => self.note(&item.ok_or(io::ErrorKind::UnexpectedEof)?),
                 () = sleep_until(self.read_at.unwrap_or(self.rest_until)), if self.read_at.is_some() => {
                     self.read().await?;

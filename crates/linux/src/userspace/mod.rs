@@ -15,14 +15,15 @@ mod stack;
 use std::io;
 use std::task::{Context, Poll};
 
-use sidway_fib::{Capabilities, Change, Dataplane, Event, TableId};
-use socket2::{Domain, Socket};
-use tokio::sync::{mpsc, oneshot};
+use sidway_fib::{Capabilities, Change, Dataplane, Event, Probe};
+use tokio::sync::mpsc;
+
+use crate::VrfSockets;
 
 enum Request {
     Apply(Vec<Change>),
     Counters,
-    Socket { table: TableId, domain: Domain, reply: oneshot::Sender<io::Result<Socket>> },
+    Trace(Probe),
     Stop,
 }
 
@@ -31,27 +32,23 @@ pub struct Userspace {
     events: mpsc::UnboundedReceiver<Event>,
 }
 
-/// Makes TCP sockets whose packets travel in a VRF.
-#[derive(Clone)]
-pub struct VrfSockets(mpsc::UnboundedSender<Request>);
-
 impl Userspace {
     /// Touches nothing on the host until it is given an interface. Needs a tokio runtime.
-    pub fn start(seed: u64) -> io::Result<Self> {
+    pub fn start(seed: u64) -> io::Result<(Box<dyn Dataplane>, VrfSockets)> {
         let ((requests, inbox), (outbox, events)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
         let forwarder = forwarder::spawn(seed, outbox.clone())?;
         let host = host::Host::new(forwarder, outbox.clone())?;
+        let (sockets, socket_requests) = VrfSockets::channel();
         tokio::spawn(async move {
-            let failure =
-                host.run(inbox).await.err().map(|error| format!("netlink failed: {error}"));
+            let failure = host
+                .run(inbox, socket_requests)
+                .await
+                .err()
+                .map(|error| format!("netlink failed: {error}"));
             let _unheard = outbox.send(Event::Stopped(failure));
         });
-        Ok(Self { requests, events })
-    }
-
-    pub fn vrf_sockets(&self) -> VrfSockets {
-        VrfSockets(self.requests.clone())
+        Ok((Box::new(Self { requests, events }), sockets))
     }
 
     fn send(&self, request: Request) {
@@ -73,20 +70,18 @@ impl Dataplane for Userspace {
         self.send(Request::Counters);
     }
 
+    fn trace(&mut self, probe: Probe) {
+        self.send(Request::Trace(probe));
+    }
+
+    fn prune(&mut self) {}
+
     fn poll_event(&mut self, context: &mut Context<'_>) -> Poll<Event> {
         let ended = || Event::Stopped(Some("its tasks have ended".to_owned()));
         self.events.poll_recv(context).map(|event| event.unwrap_or_else(ended))
     }
 
-    fn stop(&mut self) {
+    fn stop(&mut self, _keep: bool) {
         self.send(Request::Stop);
-    }
-}
-
-impl VrfSockets {
-    pub async fn tcp(&self, table: TableId, domain: Domain) -> io::Result<Socket> {
-        let (reply, socket) = oneshot::channel();
-        let _gone = self.0.send(Request::Socket { table, domain, reply });
-        socket.await.map_err(|_| io::Error::other("the dataplane has stopped"))?
     }
 }

@@ -44,6 +44,10 @@ impl Groups {
             .then(|| Entry::Group { id, hops: self.resolved(id).to_vec() })
     }
 
+    pub(super) fn entries(&self) -> impl Iterator<Item = Entry> {
+        self.groups.iter().filter_map(|(id, _)| self.entry(GroupId(id as u32)))
+    }
+
     pub(super) fn with_gateways(&self) -> Vec<GroupId> {
         self.with_gateways.iter().copied().collect()
     }

@@ -278,6 +278,29 @@ impl Fib {
         });
     }
 
+    pub(crate) fn lose(&mut self, key: Key, cause: String) {
+        if let Key::Route(table, prefix) = key {
+            self.news.push(FibNews::Route(table, prefix));
+        }
+        self.queue.refuse(key, cause);
+    }
+
+    /// Submits everything again, each entry after those that it names.
+    pub(crate) fn resubmit(&mut self) {
+        self.queue.reset();
+        for (entry, change) in self.others.values_mut() {
+            *change = self.queue.push(Change::Set(entry.clone()));
+        }
+        for entry in self.groups.entries() {
+            self.queue.push(Change::Set(entry));
+        }
+        for (table, routes) in &mut self.routes {
+            for (prefix, route) in routes.iter_mut() {
+                route.change = self.queue.push(Change::Set(route.entry(*table, prefix)));
+            }
+        }
+    }
+
     pub(crate) fn has_refusals(&self) -> bool {
         self.queue.refused().next().is_some()
     }

@@ -67,6 +67,15 @@ impl Queue {
         self.answered += count as u64;
     }
 
+    /// Forgets the changes under way. Their numbers are not used again.
+    pub(super) fn reset(&mut self) {
+        *self = Self { answered: self.written(), ..Self::default() };
+    }
+
+    pub(super) fn refuse(&mut self, key: Key, cause: String) {
+        self.refused.insert(key, cause);
+    }
+
     pub(super) fn refused(&self) -> impl Iterator<Item = Key> {
         self.refused.keys().copied()
     }

@@ -1,0 +1,31 @@
+//! How a backend hands out TCP sockets for the sessions with CEs.
+
+use std::io;
+
+use sidway_fib::TableId;
+use socket2::{Domain, Socket};
+use tokio::sync::{mpsc, oneshot};
+
+/// Makes TCP sockets whose packets travel in a VRF.
+#[derive(Clone)]
+pub struct VrfSockets(mpsc::UnboundedSender<SocketRequest>);
+
+pub struct SocketRequest {
+    pub table: TableId,
+    pub domain: Domain,
+    pub reply: oneshot::Sender<io::Result<Socket>>,
+}
+
+impl VrfSockets {
+    /// The backend answers what comes out of the receiver.
+    pub fn channel() -> (Self, mpsc::UnboundedReceiver<SocketRequest>) {
+        let (sender, receiver) = mpsc::unbounded_channel();
+        (Self(sender), receiver)
+    }
+
+    pub async fn tcp(&self, table: TableId, domain: Domain) -> io::Result<Socket> {
+        let (reply, socket) = oneshot::channel();
+        let _gone = self.0.send(SocketRequest { table, domain, reply });
+        socket.await.map_err(|_| io::Error::other("the dataplane has stopped"))?
+    }
+}
