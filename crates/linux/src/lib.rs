@@ -2,11 +2,14 @@
 //!
 //! [`Userspace`] runs the engine on real interfaces. All `unsafe` code of the project is in `sys`.
 
+mod addresses;
+mod bpf;
 mod kernel;
 mod netlink;
 mod privileges;
 #[allow(unsafe_code)]
 mod sys;
+mod underlay;
 mod userspace;
 mod vrf_sockets;
 

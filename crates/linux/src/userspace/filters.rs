@@ -6,25 +6,18 @@
 
 use std::net::IpAddr;
 
-use libc::{BPF_ABS, BPF_B, BPF_H, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET, BPF_W};
-use socket2::SockFilter;
+use libc::{BPF_B, BPF_H, BPF_JEQ, BPF_JSET, BPF_W};
+
+use crate::bpf::{
+    ETHER_TYPE, ICMPV6_TYPE, IPV4_DESTINATION, IPV6_DESTINATION, IPV6_NEXT_HEADER, PASS, Program,
+    TC_ACT_SHOT,
+};
 
 /// What the engine's own frames carry, to get past the filter on a customer interface.
 pub(super) const MARK: u32 = 0x5349_4457;
 
 const VLAN_PRESENT: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT) as u32;
 const PACKET_MARK: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_MARK) as u32;
-
-/// Offsets in a frame.
-const ETHER_TYPE: u32 = 12;
-const IPV4_DESTINATION: u32 = 30;
-const IPV6_NEXT_HEADER: u32 = 20;
-const IPV6_DESTINATION: u32 = 38;
-const ICMPV6_TYPE: u32 = 54;
-
-/// A socket takes this much of a frame; to traffic control, it is TC_ACT_UNSPEC.
-const PASS: u32 = u32::MAX;
-const TC_ACT_SHOT: u32 = 2;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Side {
@@ -41,9 +34,6 @@ impl Side {
         }
     }
 }
-
-#[derive(Default)]
-pub(super) struct Program(Vec<(u16, u8, u8, u32)>);
 
 impl Program {
     /// For a core interface. The host keeps all that is for its `addresses`, for a group or not
@@ -107,43 +97,5 @@ impl Program {
         let mut program = Self::default();
         program.load(BPF_W, PACKET_MARK).end_if(BPF_JEQ, MARK, PASS).end(TC_ACT_SHOT);
         program
-    }
-
-    pub(super) fn for_socket(&self) -> Vec<SockFilter> {
-        self.0.iter().map(|&(code, yes, no, value)| SockFilter::new(code, yes, no, value)).collect()
-    }
-
-    /// As an array of `struct sock_filter`.
-    pub(super) fn octets(&self) -> Vec<u8> {
-        let octets = |&(code, yes, no, value): &(u16, u8, u8, u32)| {
-            [&code.to_ne_bytes()[..], &[yes, no], &value.to_ne_bytes()].concat()
-        };
-        self.0.iter().flat_map(octets).collect()
-    }
-
-    fn push(&mut self, code: u32, skip_unless: u8, value: u32) -> &mut Self {
-        self.0.push((code as u16, 0, skip_unless, value));
-        self
-    }
-
-    fn load(&mut self, size: u32, offset: u32) -> &mut Self {
-        self.push(BPF_LD | size | BPF_ABS, 0, offset)
-    }
-
-    fn end(&mut self, verdict: u32) -> &mut Self {
-        self.push(BPF_RET, 0, verdict)
-    }
-
-    fn end_if(&mut self, test: u32, value: u32, verdict: u32) -> &mut Self {
-        self.push(BPF_JMP | test, 1, value).end(verdict)
-    }
-
-    /// Each field is a size, an offset, and the value that it must have.
-    fn end_if_all(&mut self, fields: &[(u32, u32, u32)], verdict: u32) {
-        for (index, &(size, offset, value)) in fields.iter().enumerate() {
-            let later = 2 * (fields.len() - 1 - index) as u8;
-            self.load(size, offset).push(BPF_JMP | BPF_JEQ, later + 1, value);
-        }
-        self.end(verdict);
     }
 }

@@ -8,8 +8,10 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use sidway_fib::{Change, Entry, Interface, InterfaceId, Key, Link, TableId};
 
-use super::filters::{MARK, Program, Side};
+use super::filters::{MARK, Side};
 use super::forwarder::{Command, Handle};
+use crate::addresses::{self, Addresses, Placed};
+use crate::bpf::Program;
 use crate::netlink::{Hook, HostAddress, HostLink, Netlink};
 use crate::sys::packet::PacketSocket;
 
@@ -17,8 +19,7 @@ use crate::sys::packet::PacketSocket;
 pub(super) struct Ports {
     ports: BTreeMap<InterfaceId, Port>,
     source: Option<Ipv6Addr>,
-    /// The addresses that we added, by link. Kernels before 5.18 do not keep our mark on them.
-    added: BTreeSet<(u32, IpNet)>,
+    addresses: Addresses,
     /// The links that have our filters. At first, a router that was killed may have left them on
     /// any.
     filtered: Option<BTreeSet<u32>>,
@@ -110,8 +111,7 @@ impl Ports {
         netlink: &Netlink,
         forwarder: &Handle,
     ) -> io::Result<()> {
-        let (links, mut found) = (netlink.links().await?, netlink.addresses().await?);
-        found.iter_mut().for_each(|a| a.ours |= self.added.contains(&(a.index, a.address)));
+        let (links, found) = (netlink.links().await?, self.addresses.read(netlink).await?);
         let wanted = self.wanted_addresses(&links, &found);
         let customers: BTreeSet<_> =
             self.located(&links).filter(|(p, _)| !p.is_core()).map(|(_, l)| l.index).collect();
@@ -131,7 +131,7 @@ impl Ports {
             netlink.remove_filter(*index, Hook::Ingress).await;
             netlink.remove_filter(*index, Hook::Egress).await;
         }
-        let mut faults = self.set_addresses(&wanted, &found, netlink).await;
+        let mut faults = self.addresses.set(&wanted, &found, netlink).await;
         if let Some(loopback) =
             links.iter().find(|link| link.is_loopback && !link.enabled && !self.ports.is_empty())
         {
@@ -145,11 +145,7 @@ impl Ports {
             if let Some(link) = link {
                 let fault =
                     port.attach(link, &host, netlink).await.err().or(faults.remove(&link.index));
-                let addresses = found
-                    .iter()
-                    .filter(|a| a.index == link.index && !a.ours)
-                    .map(|a| a.address)
-                    .collect();
+                let addresses = addresses::theirs(link.index, &found);
                 let (up, mac) = (link.up && fault.is_none(), link.mac.unwrap_or_default());
                 report = Some((link.index, Link { up, mac, mtu: link.mtu, addresses, fault }));
             }
@@ -186,11 +182,7 @@ impl Ports {
 
     /// The host stack gets the core's addresses, for BGP and neighbour discovery, and the source
     /// address of outer headers. A VRF's addresses live in the engine alone.
-    fn wanted_addresses(
-        &self,
-        links: &[HostLink],
-        found: &[HostAddress],
-    ) -> BTreeSet<(u32, IpNet)> {
+    fn wanted_addresses(&self, links: &[HostLink], found: &[HostAddress]) -> BTreeSet<Placed> {
         let core = self.located(links).filter(|(port, _)| port.is_core());
         let mut wanted: BTreeSet<_> = core
             .flat_map(|(port, link)| port.interface.addresses.iter().map(|a| (link.index, *a)))
@@ -200,49 +192,9 @@ impl Ports {
             .values()
             .filter(|port| port.is_core())
             .flat_map(|port| &port.interface.addresses);
-        let mut placed = configured.chain(found.iter().filter(|a| !a.ours).map(|a| &a.address));
-        if let Some(source) = self.source.filter(|_| !self.ports.is_empty())
-            && !placed.any(|address| address.addr() == source)
-        {
-            wanted.extend(
-                links
-                    .iter()
-                    .find(|link| link.is_loopback)
-                    .map(|lo| (lo.index, IpNet::V6(source.into()))),
-            );
-        }
+        let source = self.source.filter(|_| !self.ports.is_empty());
+        wanted.extend(source.and_then(|a| addresses::place_source(a, configured, links, found)));
         wanted
-    }
-
-    /// Returns what went wrong, by link.
-    async fn set_addresses(
-        &mut self,
-        wanted: &BTreeSet<(u32, IpNet)>,
-        found: &[HostAddress],
-        netlink: &Netlink,
-    ) -> BTreeMap<u32, String> {
-        self.added.retain(|address| wanted.contains(address));
-        for stale in found.iter().filter(|a| a.ours && !wanted.contains(&(a.index, a.address))) {
-            // It may have gone with its link by now.
-            let _ = netlink.remove_address(stale.index, stale.address).await;
-        }
-        let mut faults = BTreeMap::new();
-        for &(index, address) in
-            wanted.iter().filter(|wanted| !found.iter().any(|a| (a.index, a.address) == **wanted))
-        {
-            match netlink.add_address(index, address).await {
-                Ok(()) => drop(self.added.insert((index, address))),
-                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-                Err(error) if error.raw_os_error() == Some(libc::EACCES) => {
-                    faults.insert(
-                        index,
-                        format!("cannot add {address}: IPv6 is switched off (sysctl disable_ipv6)"),
-                    );
-                }
-                Err(error) => drop(faults.insert(index, format!("cannot add {address}: {error}"))),
-            }
-        }
-        faults
     }
 }
 

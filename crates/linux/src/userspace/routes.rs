@@ -1,23 +1,22 @@
 //! The host's main table, in both directions: it gets our underlay routes, so that BGP can reach
 //! loopbacks, and we get those that others have put there.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 use std::io;
-use std::net::IpAddr;
 
 use ipnet::IpNet;
 use sidway_fib::{Change, Entry, GroupId, Key, NextHop, TableId};
 
 use super::ports::Ports;
-use crate::netlink::{HostRoute, Netlink, Way};
+use crate::netlink::{Netlink, Way};
+use crate::underlay::Underlay;
 
 #[derive(Default)]
 pub(super) struct Routes {
     /// Only the groups that lead to a link.
     groups: HashMap<GroupId, Vec<NextHop>>,
     ours: HashMap<IpNet, GroupId>,
-    /// As last reported.
-    theirs: BTreeMap<IpNet, Vec<NextHop>>,
+    theirs: Underlay,
 }
 
 impl Routes {
@@ -113,39 +112,6 @@ impl Routes {
                 tracing::debug!(%prefix, %error, "cannot restore a route in the host's main table");
             }
         }
-
-        let old = std::mem::replace(&mut self.theirs, through_core(theirs, ports));
-        let gone = old
-            .keys()
-            .filter(|prefix| !self.theirs.contains_key(prefix))
-            .map(|prefix| (*prefix, Vec::new()));
-        let new = self.theirs.iter().filter(|(prefix, hops)| old.get(prefix) != Some(hops));
-        Ok(new.map(|(prefix, hops)| (*prefix, hops.clone())).chain(gone).collect())
+        Ok(self.theirs.update(theirs, ports.core()))
     }
-}
-
-/// For each prefix, the best route among those that leave through a core interface.
-fn through_core(mut routes: Vec<HostRoute>, ports: &Ports) -> BTreeMap<IpNet, Vec<NextHop>> {
-    let interfaces: HashMap<_, _> = ports.core().map(|(id, index)| (index, id)).collect();
-    let hop =
-        |&(index, gateway): &Way| {
-            let interface = *interfaces.get(&index)?;
-            Some(gateway.map_or(NextHop::Attached(interface), |gateway| NextHop::Via {
-                interface,
-                gateway,
-            }))
-        };
-    routes.retain(|route| match route.prefix.addr() {
-        IpAddr::V6(address) => !address.is_unicast_link_local() && !address.is_multicast(),
-        IpAddr::V4(_) => true,
-    });
-    routes.sort_by_key(|route| route.metric);
-    let mut best = BTreeMap::new();
-    for route in routes {
-        let hops: Vec<_> = route.ways.iter().filter_map(hop).collect();
-        if !hops.is_empty() {
-            best.entry(route.prefix).or_insert(hops);
-        }
-    }
-    best
 }
