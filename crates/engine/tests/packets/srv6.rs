@@ -201,9 +201,9 @@ fn an_entry_that_cannot_work_is_refused() {
         route(0, 900),
         route(9, 1),
         group(900, 0),
-        group(900, 17),
+        group(900, 18),
         group(u32::MAX, 1),
-        group(900, 16),
+        group(900, 17),
     ];
     let refused: Vec<_> = Rig::new()
         .engine
