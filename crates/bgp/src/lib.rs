@@ -8,6 +8,7 @@ mod config;
 mod export;
 mod filter;
 mod import;
+mod log;
 mod peer;
 mod restart;
 mod rib;
@@ -26,12 +27,14 @@ pub use export::{Advertisement, Withheld};
 pub use filter::{
     AnyCommunity, AsPathPattern, Conditions, Edits, Filter, PrefixRange, Rule, Verdict,
 };
+pub use log::{Cursor, Log, News};
 pub use rib::{
-    AttributeSet, Destination, Feed, Instance, LocalSid, MOST_PATHS_PER_PEER, Path, Reader, Rib,
-    Slot, Source, SourceKind, Standing, Step, Table, TableKey, Unusable, ranked,
+    AttributeSet, Circumstances, Destination, Feed, Instance, LocalSid, MOST_PATHS_PER_PEER, Path,
+    Reader, Revision, Rib, RibNews, Slot, Source, SourceKind, Standing, Step, Table, TableKey,
+    Unusable, ranked,
 };
 pub use session::{Action, ConnectionId, Counters, PeerId, State, Transport};
-pub use speaker::{FamilyStatus, PeerStatus, Refusal, Restart, Speaker};
+pub use speaker::{FamilyStatus, PeerNews, PeerStatus, Refusal, Restart, Speaker};
 
 /// What BGP needs to know about the router around it.
 pub trait Environment {

@@ -14,7 +14,8 @@ use crate::restart::StaleRoutes;
 use crate::rib::MOST_PATHS_PER_PEER;
 use crate::session::{Context, Ending, Fsm, Input, Negotiated, seconds};
 use crate::{
-    ConnectionId, Environment, Neighbor, PeerId, Rib, Source, SourceKind, SpeakerConfig, TableKey,
+    ConnectionId, Environment, Neighbor, PeerId, PeerNews, Rib, RibNews, Source, SourceKind,
+    SpeakerConfig, State, TableKey,
 };
 
 /// How long the VPN End-of-RIB waits for the peer's route targets (RFC 4684 §6).
@@ -26,6 +27,8 @@ pub(crate) struct Peer {
     pub(crate) stale: Option<StaleRoutes>,
     /// See [`Audience::wants_all_targets`].
     pub(crate) wants_all_targets: bool,
+    /// The state at the last call of [`Peer::report`].
+    reported: Option<State>,
 }
 
 pub(crate) struct Session {
@@ -66,7 +69,15 @@ impl Terms {
 
 impl Peer {
     pub(crate) fn new(fsm: Fsm) -> Self {
-        Self { fsm, session: None, stale: None, wants_all_targets: false }
+        Self { fsm, session: None, stale: None, wants_all_targets: false, reported: None }
+    }
+
+    /// Tells watchers, if the state is new.
+    pub(crate) fn report(&mut self, cx: &mut Context<'_>) {
+        let state = Some(self.fsm.state());
+        if std::mem::replace(&mut self.reported, state) != state {
+            cx.outbox.news.record(|| PeerNews::Changed(cx.now, Box::new(self.status(cx.restart))));
+        }
     }
 
     pub(crate) fn receive(
@@ -81,6 +92,7 @@ impl Peer {
         while let Some(input) = self.fsm.next_input(cx, connection) {
             self.notice_ending(cx.now, rib);
             match input {
+                Input::Opened => {}
                 Input::Established { negotiated, local } => {
                     let sibling = environment.sibling_address(self.fsm.neighbor.instance, local);
                     let constraint =
@@ -92,6 +104,9 @@ impl Peer {
                 Input::Update(update) => self.update(cx, update, rib, environment),
                 Input::Refresh(family) => self.resend([family].into_iter().collect(), rib),
             }
+            // An UPDATE can end the session too.
+            self.notice_ending(cx.now, rib);
+            self.report(cx);
         }
     }
 
@@ -177,6 +192,7 @@ impl Peer {
             Some(StaleRoutes::keep(session.source, instance, &session.terms.negotiated, now, rib));
         if matches!(ending, Ending::Lost(_)) && self.stale.as_ref().is_some_and(|s| !s.is_empty()) {
             self.fsm.history.note(now, "keeping its routes while it restarts".to_owned());
+            rib.news_mut().record(|| RibNews::Stale);
         } else {
             self.drop_stale(rib);
         }

@@ -20,7 +20,10 @@ impl Services {
             self.tables_made += u32::from(vrf.is_some());
             if vrf.is_some() { TableId(self.tables_made) } else { TableId::GLOBAL }
         });
-        self.tables.entry(id).or_insert_with(|| Table::new(id, rib));
+        self.tables.entry(id).or_insert_with(|| {
+            rib.add_instance(Instance(id.0), vrf.unwrap_or_default());
+            Table::new(id, rib)
+        });
         Instance(id.0)
     }
 

@@ -4,7 +4,7 @@
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
-use sidway_bgp::{Path, Rib, Slot, TableKey, Unusable};
+use sidway_bgp::{Instance, Path, Rib, Slot, TableKey, Unusable};
 use sidway_fib::TableId;
 use sidway_wire::{Family, Nlri, RouteTarget};
 use smallvec::SmallVec;
@@ -21,38 +21,27 @@ type Tables = SmallVec<[TableId; 4]>;
 pub(crate) struct Importer {
     pub(crate) by_target: HashMap<RouteTarget, Tables>,
     pub(crate) scans: [Scan; 2],
-    /// For each slot of a VPN table, the VRFs that have copies of its paths.
-    importers: [Vec<Tables>; 2],
 }
 
 impl Importer {
     pub(crate) fn new(rib: &mut Rib) -> Self {
         let scans = VPN.map(|family| Scan::new(rib.table_mut(TableKey::global(family))));
-        // What is said of a route that no VRF imports depends on whether there are any.
-        for family in VPN {
-            let table = rib.table_mut(TableKey::global(family));
-            (0..table.extent()).for_each(|index| table.note(Slot::at(index)));
-        }
-        Self { by_target: HashMap::new(), scans, importers: Default::default() }
+        Self { by_target: HashMap::new(), scans }
     }
 
     pub(crate) fn close(self, rib: &mut Rib) {
-        for (scan, family) in self.scans.into_iter().zip(VPN) {
-            let table = rib.table_mut(TableKey::global(family));
-            for slot in (0..table.extent()).map(Slot::at) {
+        for (scan, key) in self.scans.into_iter().zip(VPN.map(TableKey::global)) {
+            for slot in (0..rib.table_mut(key).extent()).map(Slot::at) {
+                let table = rib.table_mut(key);
                 table.set_local_sid(slot, None);
-                table.note(slot);
+                table.set_copied_to(slot, None, false);
             }
-            scan.close(table);
+            scan.close(rib.table_mut(key));
         }
     }
 
     pub(crate) fn revisit_all(&mut self) {
         self.scans.iter_mut().for_each(Scan::revisit_all);
-    }
-
-    pub(crate) fn importers(&self, version: usize, slot: Slot) -> &[TableId] {
-        self.importers[version].get(slot.index()).map_or(&[], |tables| tables)
     }
 }
 
@@ -64,28 +53,29 @@ impl Services {
         while *budget > 0
             && let Some(slot) = importer.scans[version].next(rib.table_mut(key))
         {
-            let now = self.import(&importer, version, slot, rib);
+            let before = rib.table_mut(key).copied_to(slot).iter();
+            let before: Tables = before.map(|instance| TableId(instance.0)).collect();
+            let now = self.import(&importer, version, slot, &before, rib);
             let effort = |table: &TableId| {
                 1 + rib.table_mut(rib_key(*table, UNICAST[version])).take_effort()
             };
-            let before = importer
-                .importers(version, slot)
-                .iter()
-                .filter(|table| self.tables.contains_key(table));
+            let before = before.iter().filter(|table| self.tables.contains_key(table));
             *budget =
                 budget.saturating_sub(1 + now.iter().chain(before).map(effort).sum::<usize>());
             importer.scans[version].hold(rib.table_mut(key), slot, !now.is_empty());
-            let importers = &mut importer.importers[version];
-            if !now.is_empty() && importers.len() <= slot.index() {
-                importers.resize(slot.index() + 1, Tables::new());
-            }
-            importers.get_mut(slot.index()).into_iter().for_each(|tables| tables.clone_from(&now));
         }
         self.importer = Some(importer);
     }
 
     /// Updates the copies of one destination's paths, and returns the VRFs that now have some.
-    fn import(&mut self, importer: &Importer, version: usize, slot: Slot, rib: &mut Rib) -> Tables {
+    fn import(
+        &mut self,
+        importer: &Importer,
+        version: usize,
+        slot: Slot,
+        before: &[TableId],
+        rib: &mut Rib,
+    ) -> Tables {
         let key = TableKey::global(VPN[version]);
         let Some(destination) = rib.table(key).and_then(|table| table.get(slot)) else {
             return Tables::new();
@@ -138,17 +128,14 @@ impl Services {
             changed |= rib.table_mut(rib_key(run[0].0, family)).replace_copies(nlri, slot, &paths);
             now.push(run[0].0);
         }
-        for table in
-            importer.importers(version, slot).iter().filter(|old| now.binary_search(old).is_err())
-        {
+        for table in before.iter().filter(|old| now.binary_search(old).is_err()) {
             changed = true;
             if self.tables.contains_key(table) {
                 rib.table_mut(rib_key(*table, family)).replace_copies(nlri, slot, &[]);
             }
         }
-        if changed {
-            rib.table_mut(key).note(slot);
-        }
+        let instances: SmallVec<[_; 4]> = now.iter().map(|table| Instance(table.0)).collect();
+        rib.table_mut(key).set_copied_to(slot, Some(&instances), changed);
         now
     }
 

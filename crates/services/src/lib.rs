@@ -21,7 +21,7 @@ mod status;
 mod table;
 mod underlay;
 
-pub use fib::{Fib, FibNews, Installation, RouteKind};
+pub use fib::{Fib, FibNews, Installation, RouteKind, ShiftPlace};
 pub use intent::{
     Advertised, GlobalConfig, Intent, InterfaceConfig, SidMode, SidPlan, StaticRoute, StaticSid,
     VrfConfig,

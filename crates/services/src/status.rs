@@ -3,13 +3,12 @@
 use std::net::IpAddr;
 
 use ipnet::{IpNet, Ipv6Net};
-use sidway_bgp::{Instance, Slot};
+use sidway_bgp::{Instance, Log};
 use sidway_fib::{Endpoint, InterfaceId, Key, NextHop, TableId};
-use sidway_wire::{Behavior, Family};
+use sidway_wire::Behavior;
 
 use crate::fib::Route;
-use crate::import::VPN;
-use crate::{Fib, Installation, Interface, RouteKind, Services, StaticRoute, VrfConfig};
+use crate::{Fib, FibNews, Installation, Interface, RouteKind, Services, StaticRoute, VrfConfig};
 
 pub struct TableStatus<'a> {
     pub id: TableId,
@@ -40,6 +39,10 @@ pub struct RouteStatus<'a> {
 impl Services {
     pub fn fib(&self) -> &Fib {
         &self.fib
+    }
+
+    pub fn fib_news_mut(&mut self) -> &mut Log<FibNews> {
+        self.fib.news_mut()
     }
 
     /// The global table, then the VRFs by name.
@@ -132,12 +135,6 @@ impl Services {
         routes
             .filter_map(|route| Some((route, self.inputs().static_hop(table, route).err()?)))
             .collect()
-    }
-
-    /// The VRFs that have copies of a VPN destination's paths; `None` if the router has no VRFs.
-    pub fn importers(&self, family: Family, slot: Slot) -> Option<&[TableId]> {
-        let version = VPN.iter().position(|vpn| *vpn == family)?;
-        Some(self.importer.as_ref()?.importers(version, slot))
     }
 
     fn installation(&self, key: Key) -> Installation<'_> {

@@ -3,11 +3,13 @@
 //! A [`Table`] holds one family of one [`Instance`]: every path that was received, usable or not,
 //! with the best one first. Whoever depends on a table, be it a peer or the VRF import, does not
 //! get a queue of changes but a cursor into the table's journal. A slow reader therefore costs no
-//! memory, and sees only the latest state of each destination.
+//! memory, and sees only the latest state of each destination. Watchers, who must see every state,
+//! read a log instead.
 
 mod decision;
 mod intern;
 mod journal;
+mod news;
 mod path;
 mod table;
 
@@ -16,9 +18,11 @@ use std::rc::Rc;
 
 use sidway_wire::{Attributes, Family};
 
+use crate::Log;
 pub(crate) use decision::DEFAULT_LOCAL_PREF;
 pub use decision::{Standing, Step, ranked};
 pub use intern::AttributeSet;
+pub use news::{Circumstances, Revision, RibNews};
 pub(crate) use path::PathKey;
 pub use path::{LocalSid, Path, Source, SourceKind, Unusable};
 
@@ -50,6 +54,9 @@ pub struct Rib {
     interner: intern::Interner,
     /// Some table may still hold the paths of a session that has ended.
     sweeping: bool,
+    news: Log<RibNews>,
+    /// The table that may have revisions which are not in the log yet.
+    recording: Option<TableKey>,
 }
 
 impl Rib {
@@ -59,15 +66,27 @@ impl Rib {
 
     /// Creates the table on first use.
     pub fn table_mut(&mut self, key: TableKey) -> &mut Table {
-        self.tables.entry(key).or_default()
+        self.publish();
+        let table = self.tables.entry(key).or_default();
+        if self.news.has_readers() {
+            self.recording = Some(key);
+            table.start_recording(key);
+        }
+        table
     }
 
     pub fn tables(&self) -> impl Iterator<Item = (TableKey, &Table)> {
         self.tables.iter().map(|(key, table)| (*key, table))
     }
 
+    /// Tells watchers what a new instance is called.
+    pub fn add_instance(&mut self, instance: Instance, name: &str) {
+        self.news_mut().record(|| RibNews::Added(instance, name.to_owned()));
+    }
+
     /// Drops an instance's tables. No session may still be using them.
     pub fn remove_instance(&mut self, instance: Instance) {
+        self.news_mut().record(|| RibNews::Removed(instance));
         self.tables.retain(|key, _| key.instance != instance);
     }
 
@@ -103,7 +122,9 @@ impl Rib {
     /// Looks at up to `budget` destinations for retired paths. Returns whether there may be more.
     pub(crate) fn sweep(&mut self, mut budget: usize) -> bool {
         if self.sweeping {
-            self.sweeping = self.tables.iter_mut().any(|(key, t)| t.sweep(key.family, &mut budget));
+            let due = self.tables().filter(|(_, table)| table.is_sweeping()).map(|(key, _)| key);
+            self.sweeping = (due.collect::<Vec<_>>().into_iter())
+                .any(|key| self.table_mut(key).sweep(key.family, &mut budget));
         }
         self.sweeping
     }

@@ -12,7 +12,9 @@ use smallvec::SmallVec;
 
 use super::decision;
 use super::journal::Journal;
-use crate::{LocalSid, Path, PeerId, Standing, Unusable};
+use crate::{
+    Circumstances, Instance, LocalSid, Path, PeerId, Revision, Standing, TableKey, Unusable,
+};
 
 /// A destination's place in its table. It lasts while there is a path, or a reader holds it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,6 +39,8 @@ type Paths = SmallVec<[Path; 1]>;
 pub struct Destination {
     nlri: Nlri,
     holders: u32,
+    /// See [`Revision::offered`].
+    offered: bool,
     /// The best path, if there is one, comes first.
     paths: Paths,
 }
@@ -65,8 +69,6 @@ impl Destination {
 pub enum Feed {
     BestPaths,
     AllPaths,
-    /// Also what [`Table::note`] is told.
-    Everything,
 }
 
 /// Someone's progress through a table's changes. It must be given back to [`Table::unsubscribe`].
@@ -95,7 +97,11 @@ pub struct Table {
     extent: usize,
     index: HashTable<Slot>,
     hasher: DefaultHashBuilder,
-    journals: [Journal; 3],
+    journals: [Journal; 2],
+    /// For each slot, the instances that have copies of its paths.
+    copied_to: Vec<SmallVec<[Instance; 4]>>,
+    /// While someone watches: the table's key, and the revisions that the RIB is yet to log.
+    recording: Option<(TableKey, Vec<Revision>)>,
     local_sids: HashMap<Slot, Rc<LocalSid>>,
     common_sid: Option<Rc<LocalSid>>,
     /// The sweep goes round in a circle, so a new reason to sweep does not set it back.
@@ -184,10 +190,25 @@ impl Table {
         })
     }
 
-    /// Tells observers that something about a destination has changed outside this table.
-    pub fn note(&mut self, slot: Slot) {
-        if self.slots.contains(slot.index()) {
-            self.journals[Feed::Everything as usize].record(slot);
+    /// The instances that have copies of a destination's paths.
+    pub fn copied_to(&self, slot: Slot) -> &[Instance] {
+        self.copied_to.get(slot.index()).map_or(&[], |instances| instances)
+    }
+
+    /// Notes which instances have taken copies of the present paths, or with `None`, that there
+    /// are none to offer them to. `changed` is whether any copy is other than it was.
+    pub fn set_copied_to(&mut self, slot: Slot, instances: Option<&[Instance]>, changed: bool) {
+        let Some(destination) = self.slots.get_mut(slot.index()) else { return };
+        let was_offered = std::mem::replace(&mut destination.offered, instances.is_some());
+        let is_news =
+            (changed || was_offered != destination.offered) && !destination.paths.is_empty();
+        let instances = instances.unwrap_or_default();
+        if instances != self.copied_to(slot) {
+            self.copied_to.resize(self.extent, SmallVec::new());
+            self.copied_to[slot.index()] = instances.into();
+        }
+        if is_news {
+            self.record(slot);
         }
     }
 
@@ -282,6 +303,37 @@ impl Table {
         std::mem::take(&mut self.effort)
     }
 
+    /// Each path is said to have a copy wherever the destination has one, until the RIB has looked.
+    pub(super) fn revision(&self, key: TableKey, slot: Slot) -> Option<Revision> {
+        let Destination { nlri, offered, ref paths, .. } = *self.get(slot)?;
+        let circumstances = paths.iter().map(|path| Circumstances {
+            stale: path.source.is_stale(),
+            rd: None,
+            copies: self.copied_to(slot).iter().map(|instance| (*instance, None)).collect(),
+        });
+        let (paths, circumstances) = (paths.clone(), circumstances.collect());
+        Some(Revision { key, nlri, slot, offered, paths, circumstances })
+    }
+
+    pub(super) fn start_recording(&mut self, key: TableKey) {
+        self.recording = Some((key, Vec::new()));
+    }
+
+    pub(super) fn stop_recording(&mut self) -> Vec<Revision> {
+        self.recording.take().map(|(_, revisions)| revisions).unwrap_or_default()
+    }
+
+    fn record(&mut self, slot: Slot) {
+        if let Some((key, mut revisions)) = self.recording.take() {
+            revisions.extend(self.revision(key, slot));
+            self.recording = Some((key, revisions));
+        }
+    }
+
+    pub(super) fn is_sweeping(&self) -> bool {
+        self.sweep_left > 0
+    }
+
     pub(super) fn start_sweep(&mut self) {
         self.sweep_left = self.extent;
     }
@@ -299,7 +351,7 @@ impl Table {
             self.sweep_left -= 1;
             *budget = budget.saturating_sub(1 + self.take_effort());
         }
-        self.sweep_left > 0
+        self.is_sweeping()
     }
 
     fn remove_where(&mut self, slot: Slot, family: Family, doomed: impl Fn(&Path) -> bool) {
@@ -319,6 +371,7 @@ impl Table {
         if !edit(&mut destination.paths) {
             return false;
         }
+        destination.offered = false;
         if destination.paths.len() > 1 {
             let standings = decision::rank(&destination.paths);
             let best = standings.iter().position(|standing| *standing == Standing::Best);
@@ -332,7 +385,7 @@ impl Table {
             self.journals[Feed::BestPaths as usize].record(slot);
         }
         self.journals[Feed::AllPaths as usize].record(slot);
-        self.note(slot);
+        self.record(slot);
         self.free_if_unused(slot);
         true
     }
@@ -344,7 +397,12 @@ impl Table {
         match self.index.entry(hash, |slot| key(slot) == nlri, |slot| hasher.hash_one(key(slot))) {
             Entry::Occupied(entry) => *entry.get(),
             Entry::Vacant(entry) => {
-                let index = slots.insert(Destination { nlri, holders: 0, paths: Paths::new() });
+                let index = slots.insert(Destination {
+                    nlri,
+                    holders: 0,
+                    offered: false,
+                    paths: Paths::new(),
+                });
                 if index >= self.extent {
                     self.extent = index + 1;
                     // The circle of a sweep under way has become longer.

@@ -28,7 +28,12 @@ pub(crate) struct Context<'a> {
 
 /// What the routing side of a peer hears from its state machine.
 pub(crate) enum Input {
-    Established { negotiated: Rc<Negotiated>, local: IpAddr },
+    /// The peer's OPEN was accepted.
+    Opened,
+    Established {
+        negotiated: Rc<Negotiated>,
+        local: IpAddr,
+    },
     Update(Update),
     Refresh(Family),
 }
@@ -43,7 +48,7 @@ pub(crate) enum Ending {
 }
 
 pub(crate) struct Fsm {
-    id: PeerId,
+    pub(crate) id: PeerId,
     pub(crate) address: IpAddr,
     pub(crate) neighbor: Rc<Neighbor>,
     pub(crate) history: History,
@@ -223,7 +228,9 @@ impl Fsm {
         connection.restart_hold_timer(cx.now);
         match (connection.state, message) {
             (_, Message::Notification(notification)) => Err(Ending::Received(notification)),
-            (State::OpenSent, Message::Open(open)) => self.open(cx, index, open).map(|()| None),
+            (State::OpenSent, Message::Open(open)) => {
+                self.open(cx, index, open).map(|()| Some(Input::Opened))
+            }
             (State::OpenConfirm, Message::Keepalive) => Ok(self.establish(cx, index)),
             (State::Established, Message::Keepalive) => Ok(None),
             (State::Established, Message::Update(update)) => {

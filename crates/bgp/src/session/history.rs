@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::net::IpAddr;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use sidway_wire::{Hex, Update};
@@ -21,8 +22,8 @@ pub struct Counters {
 pub(crate) struct History {
     neighbor: IpAddr,
     pub(crate) counters: Counters,
-    pub(crate) events: VecDeque<(Instant, String)>,
-    pub(crate) last_error: Option<String>,
+    pub(crate) events: VecDeque<(Instant, Rc<str>)>,
+    pub(crate) last_error: Option<Rc<str>>,
     malformed_logged_at: Option<Instant>,
 }
 
@@ -39,11 +40,11 @@ impl History {
 
     /// An error that only repeats the last event, as failed attempts to connect do, is not logged.
     pub(crate) fn error(&mut self, now: Instant, error: String) {
-        if self.events.back().is_none_or(|(_, last)| *last != error) {
+        if self.events.back().is_none_or(|(_, last)| **last != error) {
             tracing::warn!(neighbor = %self.neighbor, "{error}");
             self.keep(now, error.clone());
         }
-        self.last_error = Some(error);
+        self.last_error = Some(error.into());
     }
 
     /// Logs the routes and the whole message, as RFC 7606 §6 asks, but only so often.
@@ -65,6 +66,6 @@ impl History {
         if self.events.len() == KEPT_EVENTS {
             self.events.pop_front();
         }
-        self.events.push_back((now, event));
+        self.events.push_back((now, event.into()));
     }
 }

@@ -14,7 +14,7 @@ pub(crate) use fsm::{Context, Ending, Fsm, Input};
 pub use history::Counters;
 pub(crate) use negotiate::Negotiated;
 
-use crate::{Instance, Password};
+use crate::{Instance, Log, Password, PeerNews};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PeerId(pub(crate) u32);
@@ -79,13 +79,15 @@ impl fmt::Display for State {
 /// What all sessions share on their way to the driver.
 pub(crate) struct Outbox {
     pub(crate) actions: VecDeque<Action>,
+    pub(crate) news: Log<PeerNews>,
     connections: u64,
     random: fastrand::Rng,
 }
 
 impl Outbox {
     pub(crate) fn new(seed: u64) -> Self {
-        Self { actions: VecDeque::new(), connections: 0, random: fastrand::Rng::with_seed(seed) }
+        let (actions, news) = Default::default();
+        Self { actions, news, connections: 0, random: fastrand::Rng::with_seed(seed) }
     }
 
     fn new_connection(&mut self, peer: PeerId) -> ConnectionId {

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use hashbrown::HashMap;
 use sidway_wire::{Error, ErrorKind, Family, FamilySet, GracefulRestart, Notification};
 
-pub use status::{FamilyStatus, PeerStatus};
+pub use status::{FamilyStatus, PeerNews, PeerStatus};
 
 use crate::export::Encodings;
 use crate::peer::Peer;
@@ -260,7 +260,10 @@ impl Speaker {
         self.peers_made = self.peers_made.wrapping_add(1).max(1);
         let id = PeerId(self.peers_made);
         self.by_address.insert((neighbor.instance, address), id);
-        self.peers.insert(id, Peer::new(Fsm::new(id, address, neighbor, now)));
+        let mut peer = Peer::new(Fsm::new(id, address, neighbor, now));
+        let (speaker, restart, outbox) = (&self.config, self.restart, &mut self.outbox);
+        peer.report(&mut Context { now, speaker, restart, outbox });
+        self.peers.insert(id, peer);
         id
     }
 
@@ -268,6 +271,7 @@ impl Speaker {
         if let Some(mut peer) = self.peers.remove(&id) {
             peer.drop_stale(&mut self.rib);
             self.by_address.remove(&(peer.fsm.neighbor.instance, peer.fsm.address));
+            self.outbox.news.record(|| PeerNews::Removed(peer.fsm.address, peer.fsm.neighbor));
         }
     }
 
@@ -284,8 +288,10 @@ impl Speaker {
             |peer: &Peer| peer.session.as_ref().map(|_| peer.fsm.history.counters.sessions);
         let before = session(peer);
         let (speaker, restart, outbox) = (&self.config, self.restart, &mut self.outbox);
-        let result = act(peer, &mut Context { now, speaker, restart, outbox }, &mut self.rib);
+        let mut cx = Context { now, speaker, restart, outbox };
+        let result = act(peer, &mut cx, &mut self.rib);
         peer.notice_ending(now, &mut self.rib);
+        peer.report(&mut cx);
         let config = &peer.fsm.neighbor.config;
         let affects_targets = session(peer) != before && config.families().contains(Family::Rtc);
         let gone = peer.fsm.state() == State::Active || config.shutdown;

@@ -1,26 +1,39 @@
 //! What the speaker shows of its peers.
 
-use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr};
+use std::ops::Bound;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use sidway_wire::{Capability, Family};
 
 use crate::peer::{Peer, Session};
 use crate::{
-    Advertisement, Counters, Neighbor, Path, PeerId, Slot, Speaker, State, TableKey, Withheld,
+    Advertisement, Counters, Log, Neighbor, News, Path, PeerId, Restart, Slot, Speaker, State,
+    TableKey, Withheld,
 };
 
-pub struct PeerStatus<'a> {
+pub enum PeerNews {
+    /// A peer is new, or in another state.
+    Changed(Instant, Box<PeerStatus>),
+    Removed(IpAddr, Rc<Neighbor>),
+}
+
+impl News for PeerNews {
+    /// Enough for as many peers as ranges admit to come up and go down at once.
+    const KEPT: usize = 1 << 15;
+}
+
+pub struct PeerStatus {
     pub id: PeerId,
     pub address: IpAddr,
-    pub neighbor: &'a Neighbor,
+    pub neighbor: Rc<Neighbor>,
     pub state: State,
     /// When the session last came up or went down.
     pub since: Instant,
     pub counters: Counters,
-    pub last_error: Option<&'a str>,
-    pub events: &'a VecDeque<(Instant, String)>,
+    pub last_error: Option<Rc<str>>,
+    pub events: Vec<(Instant, Rc<str>)>,
     pub warnings: Vec<String>,
     /// Routes of an earlier session that are kept while the peer restarts.
     pub stale_routes: u32,
@@ -28,7 +41,7 @@ pub struct PeerStatus<'a> {
     pub router_id: Option<Ipv4Addr>,
     pub local_address: Option<IpAddr>,
     pub hold_time: Option<Duration>,
-    pub capabilities: &'a [Capability],
+    pub capabilities: Vec<Capability>,
     pub families: Vec<FamilyStatus>,
 }
 
@@ -43,22 +56,22 @@ pub struct FamilyStatus {
 }
 
 impl Speaker {
-    pub fn peers(&self) -> impl Iterator<Item = PeerStatus<'_>> {
-        self.peers.keys().filter_map(|id| self.peer(*id))
+    pub fn peers(&self) -> impl Iterator<Item = PeerStatus> {
+        self.peers_after(None)
     }
 
-    pub fn peer(&self, id: PeerId) -> Option<PeerStatus<'_>> {
-        let mut status = status(id, self.peers.get(&id)?);
-        status.warnings.extend(self.is_restarting().then(|| Withheld::Restarting.to_string()));
-        Some(status)
+    /// In the order of their ids.
+    pub fn peers_after(&self, after: Option<PeerId>) -> impl Iterator<Item = PeerStatus> {
+        let later = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        self.peers.range(later).map(|(_, peer)| peer.status(self.restart))
     }
 
-    /// Each peer's state, and how many sessions it has had. It is cheap enough to ask at every
-    /// turn.
-    pub fn states(&self) -> impl Iterator<Item = (PeerId, State, u64)> {
-        self.peers
-            .iter()
-            .map(|(id, peer)| (*id, peer.fsm.state(), peer.fsm.history.counters.sessions))
+    pub fn news(&self) -> &Log<PeerNews> {
+        &self.outbox.news
+    }
+
+    pub fn news_mut(&mut self) -> &mut Log<PeerNews> {
+        &mut self.outbox.news
     }
 
     /// What a peer gets of a path; `None` if it has no session that carries this table.
@@ -81,25 +94,30 @@ impl Speaker {
     }
 }
 
-fn status(id: PeerId, peer: &Peer) -> PeerStatus<'_> {
-    let (fsm, terms) = (&peer.fsm, peer.session.as_ref().map(|session| &session.terms));
-    let stale = peer.stale.iter().flat_map(|stale| Family::ALL.map(|f| stale.source.paths(f)));
-    PeerStatus {
-        id,
-        address: fsm.address,
-        neighbor: &fsm.neighbor,
-        state: fsm.state(),
-        since: fsm.since,
-        counters: fsm.history.counters,
-        last_error: fsm.history.last_error.as_deref(),
-        events: &fsm.history.events,
-        warnings: peer.warnings(),
-        stale_routes: stale.sum(),
-        router_id: terms.map(|terms| terms.negotiated.open.router_id),
-        local_address: terms.map(|terms| terms.local),
-        hold_time: terms.and_then(|terms| terms.negotiated.hold_time),
-        capabilities: terms.map_or(&[], |terms| &terms.negotiated.open.capabilities),
-        families: peer.session.iter().flat_map(families).collect(),
+impl Peer {
+    pub(crate) fn status(&self, restart: Restart) -> PeerStatus {
+        let (fsm, terms) = (&self.fsm, self.session.as_ref().map(|session| &session.terms));
+        let stale = self.stale.iter().flat_map(|stale| Family::ALL.map(|f| stale.source.paths(f)));
+        let mut warnings = self.warnings();
+        warnings.extend(restart.restarting.then(|| Withheld::Restarting.to_string()));
+        let open = terms.map(|terms| &terms.negotiated.open);
+        PeerStatus {
+            id: fsm.id,
+            address: fsm.address,
+            neighbor: Rc::clone(&fsm.neighbor),
+            state: fsm.state(),
+            since: fsm.since,
+            counters: fsm.history.counters,
+            last_error: fsm.history.last_error.clone(),
+            events: fsm.history.events.iter().cloned().collect(),
+            warnings,
+            stale_routes: stale.sum(),
+            router_id: open.map(|open| open.router_id),
+            local_address: terms.map(|terms| terms.local),
+            hold_time: terms.and_then(|terms| terms.negotiated.hold_time),
+            capabilities: open.map(|open| open.capabilities.clone()).unwrap_or_default(),
+            families: self.session.iter().flat_map(families).collect(),
+        }
     }
 }
 

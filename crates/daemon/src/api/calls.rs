@@ -10,7 +10,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
 use tonic::codegen::BoxStream;
 
-use super::watch::{Watch, fell_behind};
+use super::watch::{Topic, Watch, fell_behind};
 use crate::Router;
 
 const MOST_WATCHES: usize = 64;
@@ -129,7 +129,7 @@ impl Caller {
         Box::pin(ReceiverStream::new(stream))
     }
 
-    pub(super) fn watch<W: Watch>(&self, watch: W) -> Result<BoxStream<W::Message>, Status> {
+    pub(super) fn watch<T: Topic>(&self, watch: Watch<T>) -> Result<BoxStream<T::Message>, Status> {
         let too_many =
             |_| Status::resource_exhausted(format!("there are {MOST_WATCHES} watches already"));
         let permit = Arc::clone(&self.watches).try_acquire_owned().map_err(too_many)?;
@@ -143,10 +143,10 @@ impl Caller {
     }
 
     /// The watch stays with the router while its client has room, and waits here while it has none.
-    async fn follow<W: Watch>(
+    async fn follow<T: Topic>(
         &self,
-        mut watch: W,
-        messages: &mpsc::Sender<Result<W::Message, Status>>,
+        mut watch: Watch<T>,
+        messages: &mpsc::Sender<Result<T::Message, Status>>,
     ) -> Result<std::convert::Infallible, Status> {
         let status = loop {
             let failure;
@@ -165,17 +165,21 @@ impl Caller {
     }
 }
 
-fn standing<W: Watch>(
-    watch: W,
-    messages: mpsc::Sender<Result<W::Message, Status>>,
-    reply: oneshot::Sender<(W, Option<Status>)>,
+fn standing<T: Topic>(
+    watch: Watch<T>,
+    messages: mpsc::Sender<Result<T::Message, Status>>,
+    reply: oneshot::Sender<(Watch<T>, Option<Status>)>,
 ) -> StandingCall {
     let mut held = Some((watch, reply));
     Box::new(move |router, now| {
         let (watch, _) = held.as_mut()?;
         let failure = match messages.try_reserve().map(|room| (room, watch.next(router, now))) {
-            Ok((room, Ok(message))) => {
-                return Some(message.map(|message| room.send(Ok(message))).is_some());
+            Ok((_, Ok(None))) => return Some(false),
+            Ok((room, Ok(Some(message)))) => {
+                if message != T::Message::default() {
+                    room.send(Ok(message));
+                }
+                return Some(true);
             }
             Ok((_, Err(status))) => Some(status),
             Err(_full_or_closed) => None,

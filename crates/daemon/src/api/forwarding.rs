@@ -8,7 +8,7 @@ use sidway_fib::{Counters, Endpoint, InterfaceId, NextHop, TableId};
 use sidway_services::{Installation, RouteKind, RouteStatus};
 use tonic::Status;
 
-use super::{find_table, texts, vrf_name};
+use super::{Names, find_table, texts, vrf_name};
 use crate::Router;
 
 const PAGE: usize = 512;
@@ -163,15 +163,19 @@ impl FibQuery {
     }
 }
 
-pub(super) fn fib_entry(router: &Router, table: TableId, route: &RouteStatus<'_>) -> v1::FibEntry {
+pub(super) fn fib_entry(
+    names: &impl Names,
+    table: TableId,
+    route: &RouteStatus<'_>,
+) -> v1::FibEntry {
     let (state, reason) = install_state(route.installation);
-    let next_hops = route.hops.iter().map(|hop| next_hop(router, hop)).collect();
+    let next_hops = route.hops.iter().map(|hop| next_hop(names, hop)).collect();
     let (vrf, prefix, kind) =
-        (vrf_name(router, table), route.prefix.to_string(), route.kind.to_string());
+        (vrf_name(names, table), route.prefix.to_string(), route.kind.to_string());
     v1::FibEntry { vrf, prefix, kind, next_hops, state, reason }
 }
 
-fn next_hop(router: &Router, hop: &NextHop) -> v1::NextHop {
+fn next_hop(names: &impl Names, hop: &NextHop) -> v1::NextHop {
     let mut shown = v1::NextHop::default();
     let action = match hop {
         NextHop::Local => NextHopAction::Local,
@@ -188,12 +192,12 @@ fn next_hop(router: &Router, hop: &NextHop) -> v1::NextHop {
             NextHopAction::Encapsulate
         }
         NextHop::Lookup(table) => {
-            shown.vrf = Some(vrf_name(router, *table));
+            shown.vrf = Some(vrf_name(names, *table));
             NextHopAction::Lookup
         }
     };
     if let NextHop::Attached(interface) | NextHop::Via { interface, .. } = hop {
-        shown.interface = interface_name(router, *interface);
+        shown.interface = interface_name(names, *interface);
     }
     if let NextHop::Via { gateway, .. } | NextHop::Unresolved { gateway, .. } = hop {
         shown.via = Some(gateway.to_string());
@@ -201,8 +205,8 @@ fn next_hop(router: &Router, hop: &NextHop) -> v1::NextHop {
     v1::NextHop { action: action.into(), ..shown }
 }
 
-fn interface_name(router: &Router, id: InterfaceId) -> Option<String> {
-    router.services.interface(id).map(|interface| interface.name.clone())
+fn interface_name(names: &impl Names, id: InterfaceId) -> Option<String> {
+    names.interface(id).map(str::to_owned)
 }
 
 fn install_state(installation: Installation<'_>) -> (i32, String) {

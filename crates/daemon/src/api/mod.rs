@@ -6,6 +6,7 @@
 mod calls;
 mod forwarding;
 mod injection;
+mod names;
 mod neighbors;
 mod objects;
 mod refusal;
@@ -25,9 +26,10 @@ pub use neighbors::neighbors;
 pub use objects::{changed, list_objects};
 pub use routes::RouteQuery;
 pub use server::Server;
-pub use watch::{FibWatch, NeighborWatch, RouteWatch, Watch};
+pub use watch::{FibWatch, NeighborWatch, RouteWatch, Topic, Watch};
 
 use crate::Router;
+use names::Names;
 
 /// Reads a request's field that may be left empty.
 fn optional<T: std::str::FromStr>(
@@ -57,13 +59,8 @@ fn find_table<'a>(router: &'a Router, vrf: &str) -> Result<Option<TableStatus<'a
 }
 
 /// Empty for the global table.
-fn vrf_name(router: &Router, table: TableId) -> String {
-    router
-        .services
-        .table(table)
-        .and_then(|table| table.vrf)
-        .map(|vrf| vrf.name.clone())
-        .unwrap_or_default()
+fn vrf_name(names: &impl Names, table: TableId) -> String {
+    names.table(table).unwrap_or_default().to_owned()
 }
 
 fn texts<T: ToString>(items: impl IntoIterator<Item = T>) -> Vec<String> {

@@ -19,19 +19,19 @@ pub fn neighbors(
     now: Instant,
 ) -> Result<Vec<Neighbor>, Status> {
     let mut found = matching(router, "address", &request.address, &request.vrf)?;
-    found.sort_by_key(|peer| (&peer.neighbor.config.vrf, peer.address));
-    Ok(found.into_iter().map(|peer| describe(peer, now)).collect())
+    found.sort_by_cached_key(|peer| (peer.neighbor.config.vrf.clone(), peer.address));
+    Ok(found.iter().map(|peer| describe(peer, now)).collect())
 }
 
-fn matching<'a>(
-    router: &'a Router,
+fn matching(
+    router: &Router,
     field: &str,
     address: &str,
     vrf: &str,
-) -> Result<Vec<PeerStatus<'a>>, Status> {
+) -> Result<Vec<PeerStatus>, Status> {
     let address: Option<IpAddr> = optional(field, address, "an IP address")?;
     let instance = find_table(router, vrf)?.map(|table| table.instance);
-    let fits = |peer: &PeerStatus<'_>| {
+    let fits = |peer: &PeerStatus| {
         address.is_none_or(|a| a.to_canonical() == peer.address)
             && instance.is_none_or(|i| i == peer.neighbor.instance)
     };
@@ -99,7 +99,7 @@ pub(super) fn clear(
     Ok(())
 }
 
-pub(super) fn describe(peer: PeerStatus<'_>, now: Instant) -> Neighbor {
+pub(super) fn describe(peer: &PeerStatus, now: Instant) -> Neighbor {
     let config = &peer.neighbor.config;
     let state = match peer.state {
         State::Idle => SessionState::Idle,
@@ -116,10 +116,10 @@ pub(super) fn describe(peer: PeerStatus<'_>, now: Instant) -> Neighbor {
         advertised: family.advertised as u64,
         end_of_rib: family.complete,
     });
-    let events = peer
-        .events
-        .iter()
-        .map(|(at, text)| NeighborEvent { seconds_ago: (now - *at).as_secs(), text: text.clone() });
+    let events = peer.events.iter().map(|(at, text)| NeighborEvent {
+        seconds_ago: (now - *at).as_secs(),
+        text: text.to_string(),
+    });
     Neighbor {
         address: peer.address.to_string(),
         vrf: config.vrf.clone().unwrap_or_default(),
@@ -131,15 +131,15 @@ pub(super) fn describe(peer: PeerStatus<'_>, now: Instant) -> Neighbor {
         router_id: peer.router_id.map(|id| id.to_string()),
         local_address: peer.local_address.map(|address| address.to_string()),
         hold_time: peer.router_id.map(|_| peer.hold_time.unwrap_or_default().as_secs() as u32),
-        capabilities: texts(peer.capabilities),
+        capabilities: texts(&peer.capabilities),
         families: families.collect(),
         stale_routes: peer.stale_routes,
         sessions: peer.counters.sessions,
         updates_received: peer.counters.updates_received,
         updates_sent: peer.counters.updates_sent,
         malformed_updates: peer.counters.malformed_updates,
-        last_error: peer.last_error.map(str::to_owned),
-        warnings: peer.warnings,
+        last_error: peer.last_error.as_deref().map(str::to_owned),
+        warnings: peer.warnings.clone(),
         events: events.collect(),
     }
 }

@@ -5,13 +5,14 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use sidway_api::v1::{self, ListRoutesRequest, RouteStatus, RouteView};
 use sidway_bgp::{
-    Destination, Instance, Path, PeerId, Slot, SourceKind, Standing, TableKey, Unusable, Withheld,
+    Circumstances, Instance, Path, PeerId, Revision, Slot, SourceKind, Standing, TableKey,
+    Unusable, Withheld,
 };
 use sidway_fib::TableId;
 use sidway_wire::{Attributes, Family, Hex, Label, Nlri, PrefixSid};
 use tonic::Status;
 
-use super::{find_table, neighbors, optional, texts, vrf_name};
+use super::{Names, find_table, neighbors, optional, texts, vrf_name};
 use crate::Router;
 
 /// A page ends after this many paths, or after looking at this many destinations.
@@ -97,15 +98,11 @@ impl RouteQuery {
             };
             let slot = Slot::at(self.next_slot);
             self.next_slot += 1;
-            if let Some(destination) =
-                table.get(slot).filter(|destination| self.matches(destination.nlri()))
+            if table.get(slot).is_some_and(|destination| self.matches(destination.nlri()))
+                && let Some(revision) = router.speaker.rib().revision(key, slot)
             {
-                let entry = Entry { router, key, slot, destination };
-                page.extend(
-                    destination
-                        .ranked()
-                        .filter_map(|(path, standing)| self.describe(&entry, path, standing)),
-                );
+                let entries = Entry::all(router, &revision);
+                page.extend(entries.filter_map(|entry| self.describe(&entry, slot)));
             }
         }
         Some(page)
@@ -121,63 +118,43 @@ impl RouteQuery {
         })
     }
 
-    fn describe(&self, entry: &Entry<'_>, path: &Path, standing: Standing) -> Option<v1::Route> {
+    fn describe(&self, entry: &Entry<'_, Router>, slot: Slot) -> Option<v1::Route> {
+        let (router, key, path) = (entry.names, entry.revision.key, entry.path);
         let from_neighbor = self.neighbor.is_none_or(|peer| path.source.peer == Some(peer));
-        let (route, (status, reason)) = match self.view {
-            RouteView::Advertised => match entry.router.speaker.advertisement(
-                self.neighbor?,
-                entry.key,
-                entry.slot,
-                path,
-            )? {
-                Ok(sent) => (
-                    entry.route(path, &sent.attributes, sent.label),
-                    (RouteStatus::Advertised, String::new()),
-                ),
-                Err(Withheld::NotBest | Withheld::SameNeighbor) => return None,
-                Err(withheld) => {
-                    let cause = path.unusable.filter(|_| withheld == Withheld::CannotServe);
-                    let reason =
-                        cause.map_or(withheld.to_string(), |cause| format!("{withheld}: {cause}"));
-                    (
-                        entry.route(path, &path.attributes, path.label),
-                        (RouteStatus::Withheld, reason),
-                    )
+        Some(match self.view {
+            RouteView::Advertised => {
+                match router.speaker.advertisement(self.neighbor?, key, slot, path)? {
+                    Ok(sent) => {
+                        let fate = (RouteStatus::Advertised, String::new());
+                        entry.route(&sent.attributes, sent.label, fate)
+                    }
+                    Err(Withheld::NotBest | Withheld::SameNeighbor) => return None,
+                    Err(withheld) => {
+                        let cause = path.unusable.filter(|_| withheld == Withheld::CannotServe);
+                        let reason = cause
+                            .map_or(withheld.to_string(), |cause| format!("{withheld}: {cause}"));
+                        entry.route(&path.attributes, path.label, (RouteStatus::Withheld, reason))
+                    }
                 }
-            },
-            _ if !from_neighbor => return None,
-            RouteView::Received => (
-                entry.route(path, path.attributes.received(), path.label),
-                entry.fate(path, standing),
-            ),
-            RouteView::Unspecified => {
-                (entry.route(path, &path.attributes, path.label), entry.fate(path, standing))
             }
-        };
-        Some(v1::Route { status: status.into(), reason, ..route })
+            _ if !from_neighbor => return None,
+            RouteView::Received => {
+                entry.route(path.attributes.received(), path.label, entry.fate())
+            }
+            RouteView::Unspecified => entry.as_used(),
+        })
     }
 }
 
 /// A destination with all its paths, as the router uses them.
-pub(super) fn destination(router: &Router, key: TableKey, slot: Slot) -> Option<v1::RouteChange> {
-    let destination = router.speaker.rib().table(key)?.get(slot)?;
-    let (entry, nlri) = (Entry { router, key, slot, destination }, destination.nlri());
-    let paths = destination.ranked().map(|(path, standing)| {
-        let (status, reason) = entry.fate(path, standing);
-        v1::Route {
-            status: status.into(),
-            reason,
-            ..entry.route(path, &path.attributes, path.label)
-        }
-    });
-    let (vrf, family) = (vrf_name(router, TableId(key.instance.0)), key.family.to_string());
-    Some(v1::RouteChange {
-        vrf,
-        family,
-        rd: nlri.rd().map(|rd| rd.to_string()),
-        prefix: prefix_text(nlri),
-        paths: paths.collect(),
-    })
+pub(super) fn destination(names: &impl Names, revision: &Revision) -> v1::RouteChange {
+    v1::RouteChange {
+        vrf: vrf_name(names, TableId(revision.key.instance.0)),
+        family: revision.key.family.to_string(),
+        rd: revision.nlri.rd().map(|rd| rd.to_string()),
+        prefix: prefix_text(revision.nlri),
+        paths: Entry::all(names, revision).map(|entry| entry.as_used()).collect(),
+    }
 }
 
 fn is_learned(path: &Path) -> bool {
@@ -188,27 +165,46 @@ fn prefix_text(nlri: Nlri) -> String {
     nlri.prefix().map_or_else(|| nlri.to_string(), |prefix| prefix.to_string())
 }
 
-struct Entry<'a> {
-    router: &'a Router,
-    key: TableKey,
-    slot: Slot,
-    destination: &'a Destination,
+/// One path of a destination.
+struct Entry<'a, N> {
+    names: &'a N,
+    revision: &'a Revision,
+    path: &'a Path,
+    standing: Standing,
+    circumstances: &'a Circumstances,
 }
 
-impl Entry<'_> {
-    /// The family whose label field the path has: a copy in a VRF keeps that of its VPN route.
-    fn family_of(&self, path: &Path) -> Family {
-        self.destination
-            .nlri()
-            .prefix()
-            .filter(|_| path.copied_from.is_some())
-            .map_or(self.key.family, Family::vpn)
+impl<'a, N: Names> Entry<'a, N> {
+    fn all(names: &'a N, revision: &'a Revision) -> impl Iterator<Item = Self> {
+        sidway_bgp::ranked(&revision.paths).zip(&revision.circumstances).map(
+            move |((path, standing), circumstances)| Self {
+                names,
+                revision,
+                path,
+                standing,
+                circumstances,
+            },
+        )
     }
 
-    fn route(&self, path: &Path, attributes: &Attributes, label: Label) -> v1::Route {
-        let (nlri, family) = (self.destination.nlri(), self.family_of(path));
-        let original =
-            || self.router.speaker.rib().table(TableKey::global(family))?.get(path.copied_from?);
+    /// The family whose label field the path has: a copy in a VRF keeps that of its VPN route.
+    fn label_family(&self) -> Family {
+        let prefix = self.revision.nlri.prefix().filter(|_| self.path.copied_from.is_some());
+        prefix.map_or(self.revision.key.family, Family::vpn)
+    }
+
+    fn as_used(&self) -> v1::Route {
+        self.route(&self.path.attributes, self.path.label, self.fate())
+    }
+
+    fn route(
+        &self,
+        attributes: &Attributes,
+        label: Label,
+        (status, reason): (RouteStatus, String),
+    ) -> v1::Route {
+        let Revision { key, nlri, .. } = *self.revision;
+        let (path, family) = (self.path, self.label_family());
         let service = attributes.prefix_sid.as_ref().and_then(PrefixSid::l3).and_then(Result::ok);
         let structure = service.and_then(|service| service.structure).map(|structure| {
             let [block, node, function, argument, transposition_length, transposition_offset] =
@@ -224,21 +220,20 @@ impl Entry<'_> {
         });
         let next_hop = attributes.next_hop.address;
         v1::Route {
-            vrf: vrf_name(self.router, TableId(self.key.instance.0)),
-            family: self.key.family.to_string(),
-            rd: nlri.rd().or_else(|| original()?.nlri().rd()).map(|rd| rd.to_string()),
+            vrf: vrf_name(self.names, TableId(key.instance.0)),
+            family: key.family.to_string(),
+            rd: nlri.rd().or(self.circumstances.rd).map(|rd| rd.to_string()),
             prefix: prefix_text(nlri),
             path_id: path.path_id,
             neighbor: is_learned(path).then(|| path.source.address.to_string()),
             injected: path.source.peer == Some(PeerId::API),
             next_hop: (is_learned(path) || !next_hop.is_unspecified())
                 .then(|| next_hop.to_string()),
-            status: RouteStatus::Unspecified.into(),
-            reason: String::new(),
-            stale: path.source.is_stale(),
-            imported_into: self
-                .copies(path)
-                .map(|(table, _)| vrf_name(self.router, table))
+            status: status.into(),
+            reason,
+            stale: self.circumstances.stale,
+            imported_into: (self.circumstances.copies.iter())
+                .map(|(instance, _)| vrf_name(self.names, TableId(instance.0)))
                 .collect(),
             label: family.is_vpn().then(|| label.to_string()),
             sid: service
@@ -267,34 +262,13 @@ impl Entry<'_> {
         }
     }
 
-    /// The copies that VRFs have of a VPN path.
-    fn copies<'a>(&'a self, path: &'a Path) -> impl Iterator<Item = (TableId, &'a Path)> {
-        let tables = self.router.services.importers(self.key.family, self.slot).unwrap_or_default();
-        tables.iter().filter_map(move |id| {
-            let nlri = Nlri::Unicast(self.destination.nlri().prefix()?);
-            let table = self
-                .router
-                .speaker
-                .rib()
-                .table(TableKey { instance: Instance(id.0), family: nlri.family() })?;
-            let wanted = (Some(self.slot), path.source.peer, path.path_id);
-            let mut paths = table.get(table.find(&nlri)?)?.paths().iter();
-            Some((
-                *id,
-                paths.find(|copy| (copy.copied_from, copy.source.peer, copy.path_id) == wanted)?,
-            ))
-        })
-    }
-
-    fn fate(&self, path: &Path, standing: Standing) -> (RouteStatus, String) {
+    fn fate(&self) -> (RouteStatus, String) {
+        let (path, standing, copies) = (self.path, self.standing, &self.circumstances.copies);
         // A VPN route is judged in the VRFs. If none of them can use it, it is of no use here.
-        let mut copies = self.copies(path).peekable();
-        let in_vrfs = copies
-            .peek()
-            .and_then(|(_, copy)| copy.unusable)
-            .filter(|_| copies.all(|(_, c)| c.unusable.is_some()));
+        let in_vrfs = (copies.first().and_then(|(_, unusable)| *unusable))
+            .filter(|_| copies.iter().all(|(_, unusable)| unusable.is_some()));
         if let Some(unusable) = path.unusable.or(in_vrfs) {
-            let reason = match path.sid(self.family_of(path)) {
+            let reason = match path.sid(self.label_family()) {
                 Some(Err(invalid)) if unusable == Unusable::InvalidSid => {
                     format!("{unusable}: {invalid}")
                 }
@@ -305,16 +279,14 @@ impl Entry<'_> {
             };
             return (RouteStatus::Unusable, reason);
         }
-        let ignored = is_learned(path)
-            && self.router.services.importers(self.key.family, self.slot).is_some()
-            && self.copies(path).next().is_none();
+        let ignored = is_learned(path) && self.revision.offered && copies.is_empty();
         let (status, reason) = match standing {
             Standing::Lost(step) if standing.is_equal_cost() => {
                 (RouteStatus::Equal, format!("equal to the best up to {step}"))
             }
             Standing::Lost(step) => (RouteStatus::Backup, format!("lost on {step}")),
             Standing::Best | Standing::Ineligible => {
-                let steps = self.destination.ranked().filter_map(|(_, other)| {
+                let steps = sidway_bgp::ranked(&self.revision.paths).filter_map(|(_, other)| {
                     if let Standing::Lost(step) = other { Some(step) } else { None }
                 });
                 (

@@ -20,8 +20,10 @@ struct Group {
     /// As routes ask for it. BGP next hops are unresolved here, so a group outlives their changes.
     wanted: Rc<[NextHop]>,
     /// As the dataplane has it, where that differs.
-    resolved: Option<Vec<NextHop>>,
+    resolved: Option<Rc<[NextHop]>>,
     routes: usize,
+    /// The number of the last change before watchers were last told of a shift.
+    shifted: u64,
 }
 
 impl Groups {
@@ -33,9 +35,17 @@ impl Groups {
         &self.groups[id.0 as usize].wanted
     }
 
-    pub(super) fn resolved(&self, id: GroupId) -> &[NextHop] {
+    pub(super) fn resolved(&self, id: GroupId) -> &Rc<[NextHop]> {
         let group = &self.groups[id.0 as usize];
-        group.resolved.as_deref().unwrap_or(&group.wanted)
+        group.resolved.as_ref().unwrap_or(&group.wanted)
+    }
+
+    pub(super) fn shifted(&self, id: GroupId) -> u64 {
+        self.groups[id.0 as usize].shifted
+    }
+
+    pub(super) fn mark_shifted(&mut self, id: GroupId, written: u64) {
+        self.groups[id.0 as usize].shifted = written;
     }
 
     pub(super) fn entry(&self, id: GroupId) -> Option<Entry> {
@@ -67,8 +77,9 @@ impl Groups {
         self.ids.insert(Rc::clone(&wanted), id);
         self.groups.insert(Group {
             wanted,
-            resolved: has_gateways.then(|| resolved.clone()),
+            resolved: has_gateways.then(|| resolved[..].into()),
             routes: 0,
+            shifted: 0,
         });
         queue.push(Change::Set(Entry::Group { id, hops: resolved }));
         id
@@ -76,9 +87,9 @@ impl Groups {
 
     /// Returns whether that was a change.
     pub(super) fn update(&mut self, id: GroupId, hops: Vec<NextHop>, queue: &mut Queue) -> bool {
-        let changed = self.resolved(id) != hops;
+        let changed = **self.resolved(id) != hops;
         if changed {
-            self.groups[id.0 as usize].resolved = Some(hops.clone());
+            self.groups[id.0 as usize].resolved = Some(hops[..].into());
             queue.push(Change::Set(Entry::Group { id, hops }));
         }
         changed

@@ -10,11 +10,11 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
+use sidway_bgp::Log;
 use sidway_fib::{Change, Entry, GroupId, Key, NextHop, Refusal, TableId};
 
 use groups::Groups;
-pub use news::FibNews;
-use news::Log;
+pub use news::{FibNews, ShiftPlace};
 use queue::Queue;
 
 /// Where a route comes from, in order of preference.
@@ -58,7 +58,7 @@ pub enum Installation<'a> {
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Route {
+pub struct Route {
     pub(crate) kind: RouteKind,
     group: GroupId,
     /// The plain next hops beneath a global SRv6 route.
@@ -74,7 +74,7 @@ pub struct Fib {
     /// Everything but routes and groups, with the number of the change that wrote it.
     others: BTreeMap<Key, (Entry, u64)>,
     queue: Queue,
-    news: Log,
+    news: Log<FibNews>,
 }
 
 impl Fib {
@@ -88,19 +88,10 @@ impl Fib {
         self.queue.backlog()
     }
 
-    /// The number that the next piece of news will have.
-    pub fn news_end(&self) -> u64 {
-        self.news.end()
-    }
-
-    /// What has happened from a number on; `None` if some of that has been forgotten.
-    pub fn news_from(&self, number: u64) -> Option<impl Iterator<Item = FibNews>> {
-        self.news.from(number)
-    }
-
     pub(crate) fn set(&mut self, entry: Entry) {
         if self.others.get(&entry.key()).is_none_or(|(old, _)| *old != entry) {
             let change = self.queue.push(Change::Set(entry.clone()));
+            self.news.record(|| FibNews::Other(Box::new(Change::Set(entry.clone()))));
             self.others.insert(entry.key(), (entry, change));
         }
     }
@@ -108,6 +99,7 @@ impl Fib {
     pub(crate) fn remove(&mut self, key: Key) {
         if self.others.remove(&key).is_some() {
             self.queue.push(Change::Remove(key));
+            self.news.record(|| FibNews::Other(Box::new(Change::Remove(key))));
         }
         if let Key::Table(table) = key {
             let routes = self.routes.remove(&table).unwrap_or_default();
@@ -133,10 +125,12 @@ impl Fib {
         if old.map_or(hops.is_empty(), is_same) {
             return false;
         }
+        old.inspect(|old| self.report_outgoing(table, prefix, *old));
         match self.acquire(hops) {
             None => {
                 self.routes.entry(table).or_default().remove(&prefix);
                 self.queue.push(Change::Remove(Key::Route(table, prefix)));
+                self.news.record(|| FibNews::Removed(table, prefix));
             }
             Some(group) => {
                 let mut route = Route { kind, group, underlay: self.acquire(underlay), change: 0 };
@@ -168,14 +162,12 @@ impl Fib {
 
     /// Follows a change in the routes that gateways are resolved over.
     pub(crate) fn resolve_gateways(&mut self) {
-        let mut changed = false;
-        for id in self.groups.with_gateways() {
-            let resolved = self.resolve(self.groups.wanted(id));
-            changed |= self.groups.update(id, resolved, &mut self.queue);
-        }
-        if changed {
-            self.news.push(FibNews::Gateways);
-        }
+        let mut groups = self.groups.with_gateways();
+        groups.retain(|id| {
+            let resolved = self.resolve(self.groups.wanted(*id));
+            self.groups.update(*id, resolved, &mut self.queue)
+        });
+        self.report_shift(&groups);
     }
 
     /// Replaces each BGP next hop by the adjacencies that lead to it.
@@ -256,7 +248,7 @@ impl Fib {
             Key::Route(table, prefix) => self.routes.get(&table)?.get(&prefix)?.change,
             _ => self.others.get(&key)?.1,
         };
-        Some(self.queue.installation(key, change))
+        Some(self.queue.answers().installation(key, change))
     }
 
     pub(crate) fn take_changes(&mut self) -> Option<Vec<Change>> {
@@ -270,19 +262,15 @@ impl Fib {
         refusals: Vec<Refusal>,
         mut answered: impl FnMut(Key),
     ) {
-        self.queue.acknowledge(count, refusals, |key| {
-            if let Key::Route(table, prefix) = key {
-                self.news.push(FibNews::Route(table, prefix));
-            }
+        for (key, number) in self.queue.acknowledge(count, refusals) {
+            self.report_route(key, number);
             answered(key);
-        });
+        }
     }
 
     pub(crate) fn lose(&mut self, key: Key, cause: String) {
-        if let Key::Route(table, prefix) = key {
-            self.news.push(FibNews::Route(table, prefix));
-        }
         self.queue.refuse(key, cause);
+        self.report_route(key, self.queue.written());
     }
 
     /// Submits everything again, each entry after those that it names.

@@ -1,42 +1,171 @@
-//! The latest changes to routes, for those who watch the FIB. Its size is fixed, so watchers cost
-//! nothing: one that is too slow finds that its place has been forgotten.
+//! What the FIB tells those who watch it.
+//!
+//! A route is news when the dataplane answers for it, and when it goes. One that is replaced before
+//! its answer is news then, as pending. A change to shared next hops is one entry however many
+//! routes have them: each reader finds those routes for itself, in its own time.
 
-use std::collections::VecDeque;
+use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use ipnet::IpNet;
-use sidway_fib::TableId;
+use sidway_bgp::{Log, News};
+use sidway_fib::{Change, GroupId, Key, NextHop, TableId};
 
-const KEPT: usize = 1 << 17;
+use super::queue::Answers;
+use super::{Fib, Installation, Route, RouteKind};
+use crate::RouteStatus;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum FibNews {
-    /// The dataplane has answered a change to this route.
-    Route(TableId, IpNet),
-    /// The way to some BGP next hops has changed, and with it any route that has one.
-    Gateways,
+    Route(TableId, RouteRevision),
+    Removed(TableId, IpNet),
+    /// Of anything but a route or a group.
+    Other(Box<Change>),
+    Shifted(Box<Shift>),
+    /// Only for [`Fib::shifted`], which would not find this route any more.
+    Replaced(TableId, IpNet, Route),
 }
 
-#[derive(Default)]
-pub(super) struct Log {
-    kept: VecDeque<FibNews>,
-    forgotten: u64,
-}
+impl News for FibNews {
+    const KEPT: usize = 1 << 19;
 
-impl Log {
-    pub(super) fn push(&mut self, news: FibNews) {
-        if self.kept.len() == KEPT {
-            self.kept.pop_front();
-            self.forgotten += 1;
+    fn weight(&self) -> usize {
+        match self {
+            Self::Shifted(shift) => shift.hops.len() + shift.answers.refusals(),
+            _ => 1,
         }
-        self.kept.push_back(news);
+    }
+}
+
+/// A route at one moment.
+pub struct RouteRevision {
+    prefix: IpNet,
+    kind: RouteKind,
+    hops: Rc<[NextHop]>,
+    answered: bool,
+    refusal: Option<Box<str>>,
+}
+
+impl RouteRevision {
+    pub fn status(&self) -> RouteStatus<'_> {
+        let installation = match &self.refusal {
+            Some(cause) => Installation::Refused(cause),
+            None if self.answered => Installation::Installed,
+            None => Installation::Pending,
+        };
+        RouteStatus { prefix: self.prefix, kind: self.kind, hops: &self.hops, installation }
+    }
+}
+
+/// The next hops of some groups have changed, and with them every route that had one of these.
+pub struct Shift {
+    hops: BTreeMap<GroupId, Rc<[NextHop]>>,
+    /// The number of the last change before it.
+    written: u64,
+    answers: Answers,
+}
+
+impl Shift {
+    fn status(&self, table: TableId, prefix: IpNet, route: &Route) -> Option<RouteStatus<'_>> {
+        let hops = self.hops.get(&route.group).filter(|_| route.change <= self.written)?;
+        let installation = self.answers.installation(Key::Route(table, prefix), route.change);
+        Some(RouteStatus { prefix, kind: route.kind, hops, installation })
+    }
+}
+
+/// How far [`Fib::shifted`] has got.
+#[derive(Debug, Clone, Copy)]
+pub enum ShiftPlace {
+    /// In this table, after this prefix.
+    Routes(TableId, Option<IpNet>),
+    /// After this many entries of the later news.
+    News(usize),
+}
+
+impl Default for ShiftPlace {
+    fn default() -> Self {
+        Self::Routes(TableId::GLOBAL, None)
+    }
+}
+
+impl Fib {
+    pub fn news(&self) -> &Log<FibNews> {
+        &self.news
     }
 
-    pub(super) fn end(&self) -> u64 {
-        self.forgotten + self.kept.len() as u64
+    pub fn news_mut(&mut self) -> &mut Log<FibNews> {
+        &mut self.news
     }
 
-    pub(super) fn from(&self, number: u64) -> Option<impl Iterator<Item = FibNews>> {
-        let start = usize::try_from(number.checked_sub(self.forgotten)?).ok()?;
-        Some(self.kept.range(start.min(self.kept.len())..).copied())
+    /// Finds the routes that a shift changed, as they were just after it: those that are still
+    /// here, and then those that the `later` news says were replaced. Each step gives the place to
+    /// resume from, and many find nothing, so that the caller can keep to a budget.
+    pub fn shifted<'a>(
+        &'a self,
+        shift: &'a Shift,
+        later: impl Iterator<Item = &'a FibNews>,
+        from: ShiftPlace,
+    ) -> impl Iterator<Item = (ShiftPlace, Option<(TableId, RouteStatus<'a>)>)> {
+        let (start, skipped) = match from {
+            ShiftPlace::Routes(table, after) => (Some((table, after)), 0),
+            ShiftPlace::News(count) => (None, count),
+        };
+        let found = |table, prefix, route| Some((table, shift.status(table, prefix, route)?));
+        let tables = start.into_iter().flat_map(|(first, after)| {
+            self.routes.range(first..).map(move |(id, _)| (*id, after.filter(|_| *id == first)))
+        });
+        let present = tables.flat_map(move |(table, after)| {
+            self.routes_after(table, after).map(move |(prefix, route)| {
+                (ShiftPlace::Routes(table, Some(prefix)), found(table, prefix, route))
+            })
+        });
+        present.chain(later.enumerate().skip(skipped).map(move |(index, news)| {
+            let route = match news {
+                FibNews::Replaced(table, prefix, route) => found(*table, *prefix, route),
+                _ => None,
+            };
+            (ShiftPlace::News(index + 1), route)
+        }))
+    }
+
+    /// Says that these groups' routes have other next hops, although none of them was rewritten.
+    pub(super) fn report_shift(&mut self, groups: &[GroupId]) {
+        if groups.is_empty() {
+            return;
+        }
+        let written = self.queue.written();
+        self.news.record(|| {
+            groups.iter().for_each(|id| self.groups.mark_shifted(*id, written));
+            let hops = groups.iter().map(|id| (*id, Rc::clone(self.groups.resolved(*id))));
+            let answers = self.queue.answers().clone();
+            FibNews::Shifted(Box::new(Shift { hops: hops.collect(), written, answers }))
+        });
+    }
+
+    /// Reports a route as it stands, unless it was written after the change `number`.
+    pub(super) fn report_route(&mut self, key: Key, number: u64) {
+        if let Key::Route(table, prefix) = key
+            && self.news.has_readers()
+            && let Some(route) = self.route(table, prefix).filter(|route| route.change <= number)
+        {
+            let (answered, refusal) = match self.queue.answers().installation(key, route.change) {
+                Installation::Pending => (false, None),
+                Installation::Installed => (true, None),
+                Installation::Refused(cause) => (true, Some(cause.into())),
+            };
+            let (kind, hops) = (route.kind, Rc::clone(self.groups.resolved(route.group)));
+            let revision = RouteRevision { prefix, kind, hops, answered, refusal };
+            self.news.record(|| FibNews::Route(table, revision));
+        }
+    }
+
+    /// Saves what watchers have yet to learn of a route that is about to be replaced or removed.
+    pub(super) fn report_outgoing(&mut self, table: TableId, prefix: IpNet, route: Route) {
+        let key = Key::Route(table, prefix);
+        if self.queue.answers().installation(key, route.change) == Installation::Pending {
+            self.report_route(key, route.change);
+        }
+        if self.groups.shifted(route.group) >= route.change {
+            self.news.record(|| FibNews::Replaced(table, prefix, route));
+        }
     }
 }

@@ -2,6 +2,7 @@
 //! tells which entries are installed.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::rc::Rc;
 
 use sidway_fib::{Change, Key, Refusal};
 
@@ -14,8 +15,28 @@ const BATCH: usize = 1024;
 pub(super) struct Queue {
     unsent: VecDeque<Change>,
     unanswered: VecDeque<Key>,
-    answered: u64,
-    refused: BTreeMap<Key, String>,
+    answers: Answers,
+}
+
+/// What the dataplane has said so far. A copy is cheap, and keeps its moment.
+#[derive(Clone, Default)]
+pub(super) struct Answers {
+    count: u64,
+    refused: Rc<BTreeMap<Key, String>>,
+}
+
+impl Answers {
+    pub(super) fn refusals(&self) -> usize {
+        self.refused.len()
+    }
+
+    pub(super) fn installation(&self, key: Key, change: u64) -> Installation<'_> {
+        match self.refused.get(&key) {
+            _ if change > self.count => Installation::Pending,
+            Some(cause) => Installation::Refused(cause),
+            None => Installation::Installed,
+        }
+    }
 }
 
 impl Queue {
@@ -24,7 +45,7 @@ impl Queue {
     }
 
     pub(super) fn written(&self) -> u64 {
-        self.answered + self.backlog() as u64
+        self.answers.count + self.backlog() as u64
     }
 
     /// Returns the change's number.
@@ -39,52 +60,48 @@ impl Queue {
         (!batch.is_empty()).then_some(batch)
     }
 
-    pub(super) fn acknowledge(
-        &mut self,
-        count: usize,
-        refusals: Vec<Refusal>,
-        mut answered: impl FnMut(Key),
-    ) {
+    /// Returns the changes that the answer covers, each as its key and its number.
+    pub(super) fn acknowledge(&mut self, count: usize, refusals: Vec<Refusal>) -> Vec<(Key, u64)> {
         let count = count.min(self.unanswered.len());
         let mut refusals: BTreeMap<_, _> =
             refusals.into_iter().map(|r| (r.index, r.cause)).collect();
-        for (index, key) in self.unanswered.drain(..count).enumerate() {
+        let answered: Vec<_> =
+            self.unanswered.drain(..count).zip(self.answers.count + 1..).collect();
+        let refused = Rc::make_mut(&mut self.answers.refused);
+        for (index, &(key, _)) in answered.iter().enumerate() {
             match refusals.remove(&index) {
                 Some(cause) => {
-                    if self.refused.is_empty() {
+                    if refused.is_empty() {
                         tracing::warn!(
                             ?key,
                             ?cause,
                             "the dataplane refuses an entry; it will be tried again"
                         );
                     }
-                    self.refused.insert(key, cause)
+                    refused.insert(key, cause)
                 }
-                None => self.refused.remove(&key),
+                None => refused.remove(&key),
             };
-            answered(key);
         }
-        self.answered += count as u64;
+        self.answers.count += count as u64;
+        answered
     }
 
     /// Forgets the changes under way. Their numbers are not used again.
     pub(super) fn reset(&mut self) {
-        *self = Self { answered: self.written(), ..Self::default() };
+        let answers = Answers { count: self.written(), ..Answers::default() };
+        *self = Self { answers, ..Self::default() };
     }
 
     pub(super) fn refuse(&mut self, key: Key, cause: String) {
-        self.refused.insert(key, cause);
+        Rc::make_mut(&mut self.answers.refused).insert(key, cause);
     }
 
     pub(super) fn refused(&self) -> impl Iterator<Item = Key> {
-        self.refused.keys().copied()
+        self.answers.refused.keys().copied()
     }
 
-    pub(super) fn installation(&self, key: Key, change: u64) -> Installation<'_> {
-        match self.refused.get(&key) {
-            _ if change > self.answered => Installation::Pending,
-            Some(cause) => Installation::Refused(cause),
-            None => Installation::Installed,
-        }
+    pub(super) fn answers(&self) -> &Answers {
+        &self.answers
     }
 }
