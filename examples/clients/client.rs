@@ -2,6 +2,7 @@
 //!
 //!     cargo run -p sidway-api --example client -- unix:/var/lib/sidway/api.sock
 
+use std::error::Error;
 use std::io::Write;
 
 use sidway_api::v1::config_service_client::ConfigServiceClient;
@@ -14,8 +15,12 @@ const VRF: &str = "example";
 const PREFIX: &str = "198.51.100.0/24";
 
 #[tokio::main]
-async fn main() -> Result<(), Box<dyn std::error::Error>> {
-    let address = std::env::args().nth(1).ok_or("usage: client unix:PATH")?;
+async fn main() -> Result<(), Box<dyn Error>> {
+    run(std::env::args().nth(1).ok_or("usage: client unix:PATH")?).await?;
+    Ok(writeln!(std::io::stdout(), "{PREFIX} is installed in the VRF {VRF}")?)
+}
+
+pub(crate) async fn run(address: String) -> Result<(), Box<dyn Error>> {
     let channel = Endpoint::from_shared(address)?.connect().await?;
     // A watch may start before what it waits for exists.
     let request = WatchFibRequest { vrf: VRF.into() };
@@ -40,7 +45,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     while let Some(message) = fib.message().await? {
         let mut entries = message.changes.into_iter().filter_map(|change| change.entry);
         if entries.any(|entry| entry.prefix == PREFIX && entry.state() == InstallState::Installed) {
-            return Ok(writeln!(std::io::stdout(), "{PREFIX} is installed in the VRF {VRF}")?);
+            return Ok(());
         }
     }
     Err("the watch has ended".into())

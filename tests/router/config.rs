@@ -119,6 +119,8 @@ fn each_fault_is_placed_named_and_mended() {
         ("[[neighbor]]; address = \"192.0.2.2\"; asn = 4294967296 #!", "not an AS number", "65000"),
         (&format!("{neighbor}; hold-time = 2 #!"), "1 or 2 seconds", "3 or more"),
         (&format!("{neighbor}; port = 70000 #!"), "from 0 to 65535", "number"),
+        (&format!("{neighbor}; hold-time = -1 #!"), "from 0 to 65535", "number"),
+        (&format!("{neighbor}; multihop = 99999999999999999999 #!"), "from 0 to 255", "number"),
         (&format!("{neighbor}; passive = \"yes\" #!"), "true or false", "without quotes"),
         (
             &format!("{neighbor}; families = [\"vpn4\"] #!"),

@@ -78,12 +78,17 @@ fn a_refusal_has_its_code_field_and_cause_and_nothing_is_applied() {
         (
             r#"add neighbor address = "::2", asn = 1, port = 65536"#,
             InvalidArgument,
-            "changes[1].add.neighbor.port: ",
+            "changes[1].add.neighbor.port: it must be a number from 0 to 65535",
+        ),
+        (
+            r#"add neighbor address = "::2", asn = 1, multihop = 256"#,
+            InvalidArgument,
+            "changes[1].add.neighbor.multihop: it must be a number from 0 to 255",
         ),
         (
             r#"add neighbor address = "::2", asn = 1, hold-time = 2"#,
             InvalidArgument,
-            "neighbor ::2: hold_time: a hold time of 1 or 2",
+            "changes[1]: neighbor ::2: hold_time: a hold time of 1 or 2",
         ),
         (
             r#"add neighbor address = "::2", asn = 1, has-password = true"#,
@@ -93,7 +98,7 @@ fn a_refusal_has_its_code_field_and_cause_and_nothing_is_applied() {
         (
             r#"add vrf name = "x", rd = "65000:1""#,
             InvalidArgument,
-            "vrf x: rd: this route distinguisher is used twice; change it here, or in vrf red",
+            "changes[1]: vrf x: rd: this route distinguisher is used twice; change it here, or in vrf red",
         ),
         (BLUE, AlreadyExists, "changes[1].add: there is a vrf blue already"),
         (r#"update vrf name = "x", rd = "9:9""#, NotFound, "changes[1].update: there is no vrf x"),
@@ -117,13 +122,35 @@ fn a_refusal_has_its_code_field_and_cause_and_nothing_is_applied() {
         (
             "delete vrf blue",
             FailedPrecondition,
-            r#"interface b: vrf: there is no [[vrf]] named "blue""#,
+            r#"changes[1]: interface b: vrf: there is no [[vrf]] named "blue""#,
         ),
     ] {
         let status = bench.apply(&format!("add filter name = \"harmless\"\n{change}")).unwrap_err();
         assert!(status.code() == code && status.message().starts_with(message), "{status}");
         assert_eq!(*bench.router.config(), before);
     }
+}
+
+#[test]
+fn each_fault_of_a_batch_names_the_change_that_caused_it() {
+    let mut bench = Bench::new(PE);
+    let interface = |name| format!("\nadd interface name = \"{name}\", vrf = \"blue\"");
+    bench.apply(&format!("{BLUE}{}{}", interface("a"), interface("b"))).unwrap();
+    let batch = r#"add neighbor address = "::2", asn = 1
+        add filter name = "harmless"
+        delete vrf blue
+        update neighbor address = "::2", asn = 1, hold-time = 2
+        add filter name = "innocent""#;
+    let status = bench.apply(batch).unwrap_err();
+    let starts = status.message().lines().map(|line| Vec::from_iter(line.split(": ").take(3)));
+    assert_eq!(
+        starts.collect::<Vec<_>>(),
+        [
+            ["changes[2]", "interface a", "vrf"],
+            ["changes[2]", "interface b", "vrf"],
+            ["changes[3]", "neighbor ::2", "hold_time"]
+        ]
+    );
 }
 
 #[test]

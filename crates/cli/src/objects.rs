@@ -8,6 +8,7 @@ use sidway_api::v1::change::Operation;
 use sidway_api::v1::config_service_client::ConfigServiceClient;
 use sidway_api::v1::*;
 use sidway_api::word;
+use sidway_daemon::api::range_fault;
 use sidway_daemon::document::{nearest, printable};
 use tonic::transport::Channel;
 
@@ -206,6 +207,9 @@ impl Edit {
             let readings = readings(text);
             let Some(value) = readings.iter().find(|value| read(json!({ key: value })).is_ok())
             else {
+                if let Some(fault) = readings.iter().find_map(|v| range_fault(&section, key, v)) {
+                    bail!(WrongCall(fault));
+                }
                 let cause = read(json!({ key: readings[0] }))
                     .err()
                     .map(|error| error.to_string())

@@ -15,6 +15,10 @@ use tonic_reflection::pb::v1::{
 
 use crate::process::*;
 
+#[path = "../../../../examples/clients/client.rs"]
+#[expect(dead_code, reason = "its `main` only reads the command line")]
+mod example;
+
 fn message(numbers: std::ops::Range<u32>) -> InjectStreamRequest {
     let key = |n: u32| RouteKey {
         prefix: format!("{}/32", std::net::Ipv4Addr::from(0x0b00_0000 + n)),
@@ -26,6 +30,33 @@ fn message(numbers: std::ops::Range<u32>) -> InjectStreamRequest {
             .collect(),
         withdraw: vec![],
     }
+}
+
+#[tokio::test]
+async fn the_example_client_gets_its_route_installed() {
+    let router = Router::new(&format!("{BARE}{LOCATOR}"));
+    let address = format!("unix:{}", router.path("state/api.sock").display());
+    // The second time, the route is in the snapshot.
+    for _ in 0..2 {
+        let run = tokio::time::timeout(Duration::from_secs(60), example::run(address.clone()));
+        run.await.unwrap().unwrap();
+        let entry = &router.json("show fib --vrf example")[0];
+        assert_eq!([&entry["prefix"], &entry["state"]], ["198.51.100.0/24", "installed"]);
+    }
+}
+
+#[test]
+fn a_number_out_of_range_is_told_its_range_whether_or_not_it_fits_the_message() {
+    let router = Router::new(BARE);
+    for number in ["70000", "-1", "5000000000", "99999999999999999999", "soon"] {
+        let line = format!("add neighbor ::1 asn=1 shutdown=true hold-time={number}");
+        router.fails(&line, 2, "time: it must be a number from 0 to 65535");
+    }
+    router.fails(
+        "add filter f rule=[{action=\"accept\",set={med=-1}}]",
+        2,
+        "rule[0].set.med: it must be a number from 0 to 4294967295",
+    );
 }
 
 #[tokio::test]

@@ -23,7 +23,7 @@ pub use calls::{Call, CounterCall, RouterCall, Standing, StandingCall};
 pub use forwarding::{FibQuery, interfaces, sids, summary, vrfs};
 pub use injection::Injection;
 pub use neighbors::neighbors;
-pub use objects::{changed, list_objects};
+pub use objects::{changed, list_objects, range_fault};
 pub use routes::RouteQuery;
 pub use server::Server;
 pub use watch::{FibWatch, NeighborWatch, RouteWatch, Topic, Watch};

@@ -15,7 +15,12 @@ use tonic::Status;
 
 use super::{named_vrf, optional};
 use crate::Config;
-use crate::config::{Key, Kind, Object, field_name};
+use crate::config::{Fault, Key, Kind, Object, field_name};
+use crate::document::{MOST_SHOWN, wanted_range};
+
+/// The longest batch that is searched for the change which broke an object that it does not touch.
+/// Each halving costs a validation, while the router waits.
+const LONGEST_SEARCHED: usize = 256;
 
 /// Returns the object, and whether it asks to keep its password.
 fn read(mut message: v1::Object, place: &str) -> Result<(Object, bool), Status> {
@@ -36,10 +41,23 @@ fn read(mut message: v1::Object, place: &str) -> Result<(Object, bool), Status> 
             Some(name) => {
                 format!("{place}.{field}.{}: it is missing", field_name(name.trim_end_matches('`')))
             }
-            None => format!("{place}.{field}: {cause}"),
+            None => format!("{place}.{field}: {}", out_of_range(&cause).unwrap_or(cause)),
         })
     })?;
     Ok((object, keep_password))
+}
+
+fn out_of_range(cause: &str) -> Option<String> {
+    wanted_range(cause).map(|range| format!("it must be {range}"))
+}
+
+/// Says so if a value is not the number that its key wants. A client needs this for a value that
+/// does not even fit the API's field, whose range may be wider than the key's.
+pub fn range_fault(section: &str, key: &str, value: &serde_json::Value) -> Option<String> {
+    let keys = json!({ section: { key: value } });
+    let error = serde_path_to_error::deserialize::<_, Object>(keys).err()?;
+    let place = error.path().to_string();
+    Some(format!("{}: {}", place.split_once('.')?.1, out_of_range(&error.inner().to_string())?))
 }
 
 fn write((mut object, made): (Object, bool)) -> Result<OwnedObject, Status> {
@@ -155,6 +173,59 @@ impl Made {
 
 /// The configuration that results from a batch of changes.
 pub fn changed(config: &Config, changes: Vec<v1::Change>) -> Result<Config, Status> {
+    let (made, touched) = edited(config, &changes)?;
+    config.with_made(made).map_err(|faults| {
+        let writer = |fault: &Fault| touched.get(fault.object.as_ref()?).copied();
+        let indirect = faults.iter().find(|fault| writer(fault).is_none());
+        let culprit = indirect.and_then(|fault| culprit(config, &changes, &fault.to_string()));
+        let lines = faults.iter().map(|fault| {
+            let text = fault.to_string();
+            let blamed = culprit.as_ref().filter(|(_, caused)| caused.contains(&text));
+            match writer(fault).or(blamed.map(|(index, _)| *index)) {
+                Some(index) => format!("changes[{index}]: {text}"),
+                None => text,
+            }
+        });
+        let message = lines.collect::<Vec<_>>().join("\n");
+        if faults.iter().any(|fault| writer(fault).is_some()) {
+            Status::invalid_argument(message)
+        } else {
+            Status::failed_precondition(format!(
+                "{message}\nor first change or delete what depends on it"
+            ))
+        }
+    })
+}
+
+/// The change with which one of a batch's faults appears, and all the faults that it brings.
+fn culprit(config: &Config, changes: &[v1::Change], fault: &str) -> Option<(usize, Vec<String>)> {
+    if changes.len() > LONGEST_SEARCHED {
+        return None;
+    }
+    let faults_of = |count: usize| {
+        let faults = config.with_made(edited(config, &changes[..count]).ok()?.0).err();
+        Some(super::texts(faults.unwrap_or_default()))
+    };
+    let (mut without, mut before, mut with) = (0, Vec::new(), changes.len());
+    while with - without > 1 {
+        let middle = without.midpoint(with);
+        match faults_of(middle)? {
+            faults if faults.iter().any(|other| other == fault) => with = middle,
+            // The list is cut short, so the fault may be there all the same.
+            faults if faults.len() == MOST_SHOWN => return None,
+            faults => (without, before) = (middle, faults),
+        }
+    }
+    let mut caused = faults_of(with)?;
+    caused.retain(|fault| !before.contains(fault));
+    Some((without, caused))
+}
+
+/// The objects of the API after a batch, and for each that it wrote, the last change that did.
+fn edited(
+    config: &Config,
+    changes: &[v1::Change],
+) -> Result<(Vec<Object>, BTreeMap<Key, usize>), Status> {
     let mut made = Made(
         config
             .made
@@ -163,8 +234,8 @@ pub fn changed(config: &Config, changes: Vec<v1::Change>) -> Result<Config, Stat
             .map(|(place, object)| (object.key(), (place, object.clone())))
             .collect(),
     );
-    let (owned, mut touched) = (config.file_keys(), Vec::new());
-    for (index, change) in changes.into_iter().enumerate() {
+    let (owned, mut touched) = (config.file_keys(), BTreeMap::new());
+    for (index, change) in changes.iter().cloned().enumerate() {
         let place = |operation| format!("changes[{index}].{operation}");
         let not_owned = |key: Key, place: &str| match owned.contains(&key.whole()) {
             true => Err(Status::failed_precondition(format!(
@@ -213,22 +284,10 @@ pub fn changed(config: &Config, changes: Vec<v1::Change>) -> Result<Config, Stat
             }
             _ => {}
         }
-        touched.push(key.clone());
+        touched.insert(key.clone(), index);
         made.0.insert(key, (old.map_or(config.made.len() + index, |(place, _)| place), object));
     }
     let mut made: Vec<_> = made.0.into_values().collect();
     made.sort_by_key(|(place, _)| *place);
-    config.with_made(made.into_iter().map(|(_, object)| object).collect()).map_err(|faults| {
-        let message = super::texts(&faults).join("\n");
-        let is_ours = faults
-            .iter()
-            .any(|fault| fault.object.as_ref().is_some_and(|key| touched.contains(key)));
-        if is_ours {
-            Status::invalid_argument(message)
-        } else {
-            Status::failed_precondition(format!(
-                "{message}\nor first change or delete what depends on it"
-            ))
-        }
-    })
+    Ok((made.into_iter().map(|(_, object)| object).collect(), touched))
 }

@@ -27,7 +27,7 @@ use crate::document::{self, Document, Problems, Source};
 pub use dataplane::Backend;
 use dataplane::DataplaneConfig;
 pub(crate) use management::ApiConfig;
-pub(crate) use objects::{Key, Kind, Object, field_name};
+pub(crate) use objects::{Fault, Key, Kind, Object, field_name};
 
 /// A configuration that has been validated.
 #[derive(Debug, Clone, PartialEq, Eq, Deserialize)]

@@ -15,6 +15,20 @@ pub fn nearest<'a>(word: &str, candidates: &[&'a str]) -> Option<&'a str> {
     best.filter(|(score, _)| *score >= 0.5).map(|(_, candidate)| candidate)
 }
 
+/// The range that serde's message asks for, if it asks for a number.
+pub(crate) fn wanted_range(message: &str) -> Option<String> {
+    let wanted = message.rsplit_once(", expected ")?.1;
+    let (least, name) = wanted.strip_prefix("a nonzero ").map_or((0, wanted), |name| (1, name));
+    let most: u64 = match name {
+        "u8" => u8::MAX.into(),
+        "u16" => u16::MAX.into(),
+        "u32" => u32::MAX.into(),
+        "u64" => u64::MAX,
+        _ => return None,
+    };
+    Some(format!("a number from {least} to {most}"))
+}
+
 pub(super) fn syntax_error(message: &str, line: &str) -> (String, String) {
     let fix = if line.contains(['“', '”', '‘', '’']) {
         "use straight quotes: \"…\""
@@ -56,10 +70,8 @@ pub(super) fn value_error(
         return (format!("`{name}` is missing"), fix);
     }
     let Some(key) = key else { return (message.to_owned(), "correct the value".to_owned()) };
-    let wanted = match wanted {
-        "u8" => "a number from 0 to 255",
-        "u16" => "a number from 0 to 65535",
-        "u32" => "a number from 0 to 4294967295",
+    let range = wanted_range(message);
+    let wanted = match range.as_deref().unwrap_or(wanted) {
         "a boolean" => "true or false, without quotes",
         "a string" => "text in quotes",
         "a sequence" if found.ends_with("map") => {

@@ -13,6 +13,7 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 pub use explain::nearest;
+pub(crate) use explain::wanted_range;
 pub use text::{decode_text, printable};
 
 /// More would only bury the first ones.
