@@ -35,6 +35,8 @@ pub trait Dataplane {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Event {
     /// The oldest `count` changes that were not yet answered have been applied, except as listed.
+    /// The links and host routes that they bring to light have been reported before this, so a
+    /// router with nothing unanswered knows that the host is set up.
     Applied {
         count: usize,
         refusals: Vec<Refusal>,

@@ -17,13 +17,14 @@ impl Dataplane for NullDataplane {
     }
 
     fn submit(&mut self, changes: Vec<Change>) {
-        self.events.push_back(Event::Applied { count: changes.len(), refusals: Vec::new() });
+        let count = changes.len();
         for change in changes {
             if let Change::Set(Entry::Interface { id, .. }) = change {
                 let link = Some(Link { up: true, ..Link::default() });
                 self.events.push_back(Event::Link { interface: id, link });
             }
         }
+        self.events.push_back(Event::Applied { count, refusals: Vec::new() });
     }
 
     fn request_counters(&mut self) {

@@ -14,6 +14,7 @@ use tokio::net::TcpStream;
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinSet;
 
+use super::gate::Gate;
 use super::sockets::{Sockets, set_options};
 
 const READ_SIZE: usize = 64 << 10;
@@ -61,9 +62,12 @@ impl Connections {
         local: Option<IpAddr>,
         remote: SocketAddr,
         transport: Transport,
+        gate: &Gate,
     ) {
-        let (sockets, inputs) = (self.sockets.clone(), self.inputs.clone());
+        let (sockets, inputs, passage) =
+            (self.sockets.clone(), self.inputs.clone(), gate.passage());
         self.spawn(id, async move {
+            passage.await;
             let stream = sockets.connect(instance, local, remote, &transport).await?;
             let _stopping = inputs.send(Input::Connected(id, stream.local_addr()?.ip())).await;
             Ok(stream)

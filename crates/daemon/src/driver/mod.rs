@@ -5,6 +5,7 @@
 //! timers and keepalives never wait for long.
 
 mod connections;
+mod gate;
 mod listeners;
 mod reconfigure;
 mod sockets;
@@ -25,6 +26,7 @@ use crate::api::{Call, CounterCall, Server, Standing};
 use crate::state::StateFolder;
 use crate::{Backend, Config, Router};
 use connections::{Connections, Input};
+use gate::Gate;
 use listeners::Listeners;
 use sockets::Sockets;
 
@@ -53,7 +55,8 @@ pub async fn run(file: &Path, state_folder: &Path) -> Result<()> {
 
     loop {
         let busy = driver.turn();
-        let deadline = driver.save_at.into_iter().fold(driver.router.deadline(), Instant::min);
+        let timers = driver.save_at.into_iter().chain(driver.farewell_until);
+        let deadline = timers.fold(driver.router.deadline(), Instant::min);
         tokio::select! {
             Some(input) = inputs.recv() => {
                 driver.handle_input(input);
@@ -85,6 +88,9 @@ struct Driver {
     dataplane: Box<dyn Dataplane>,
     listeners: Listeners,
     connections: Connections,
+    gate: Gate,
+    /// FIB changes wait until then, since they cut off the way of NOTIFICATIONs to CEs.
+    farewell_until: Option<Instant>,
     awaiting_counters: Vec<CounterCall>,
     awaiting_fates: VecDeque<oneshot::Sender<Option<Fate>>>,
     /// The dataplane has been told that it has all that is wanted.
@@ -136,6 +142,8 @@ impl Driver {
             dataplane,
             listeners,
             connections,
+            gate: Gate::closed(Instant::now()),
+            farewell_until: None,
             awaiting_counters: Vec::new(),
             awaiting_fates: VecDeque::new(),
             pruned: false,
@@ -150,10 +158,16 @@ impl Driver {
         let now = Instant::now();
         self.router.handle_timeout(now);
         let mut busy = self.router.work() | self.save_assignments(now);
-        while let Some(changes) = self.router.services.take_changes() {
+        self.farewell_until.take_if(|until| *until <= now);
+        while self.farewell_until.is_none()
+            && let Some(changes) = self.router.services.take_changes()
+        {
             self.dataplane.submit(changes);
         }
         let settled = !busy && self.router.services.fib().backlog() == 0;
+        if settled {
+            self.gate.open();
+        }
         if settled && self.router.speaker.has_converged() && !self.pruned {
             self.pruned = true;
             self.dataplane.prune();
@@ -169,7 +183,8 @@ impl Driver {
         while let Some(action) = self.router.speaker.poll_action() {
             match action {
                 Action::Connect { connection, instance, local, remote, transport } => {
-                    self.connections.connect(connection, instance, local, remote, transport);
+                    self.connections
+                        .connect(connection, instance, local, remote, transport, &self.gate);
                 }
                 Action::Close { connection, farewell } => {
                     self.connections.close(connection, farewell)
@@ -219,6 +234,9 @@ impl Driver {
             }
             Event::Traced(fate) => drop(self.awaiting_fates.pop_front().map(|to| to.send(fate))),
             event => {
+                if matches!(event, Event::Link { .. } | Event::Reset) {
+                    self.gate.close(Instant::now());
+                }
                 self.pruned &= event != Event::Reset;
                 self.router.handle_event(event, Instant::now());
             }

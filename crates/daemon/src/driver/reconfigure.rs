@@ -1,6 +1,7 @@
 //! Changes of configuration, from the file or the API. All that can fail comes before the router
 //! is touched, so a change applies whole or not at all.
 
+use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -12,6 +13,8 @@ use super::{Driver, check_privileges};
 use crate::{Config, api};
 
 const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(5);
+/// How long a customer interface that is to go still carries the NOTIFICATIONs to its CEs.
+const FAREWELL: Duration = Duration::from_millis(250);
 
 impl Driver {
     /// Without `changes`, the file is read again.
@@ -62,6 +65,10 @@ impl Driver {
             saved.map_err(|error| Status::unavailable(format!("{error:#}")))?;
         }
         let now = Instant::now();
+        if cuts_off_sessions(self.router.config(), &config) {
+            self.farewell_until.get_or_insert(now + FAREWELL);
+        }
+        self.gate.close(now);
         self.router.configure(config, now);
         self.listeners.update(bound, &self.router);
         self.save_assignments(now);
@@ -94,4 +101,12 @@ impl Driver {
         }
         self.save_at.is_none()
     }
+}
+
+/// Whether a VRF that has neighbors loses an interface.
+fn cuts_off_sessions(old: &Config, new: &Config) -> bool {
+    let vrfs: HashSet<_> = old.neighbors.iter().filter_map(|n| n.vrf.as_ref()).collect();
+    let kept: HashSet<_> = new.interfaces.iter().map(|i| (&i.name, &i.vrf)).collect();
+    let mut gone = old.interfaces.iter().filter(|i| !kept.contains(&(&i.name, &i.vrf)));
+    gone.any(|interface| interface.vrf.as_ref().is_some_and(|vrf| vrfs.contains(vrf)))
 }

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::time::{Duration, Instant};
 
 use sidway_bgp::{Instance, Transport};
 use sidway_fib::TableId;
@@ -12,11 +11,6 @@ use tokio::net::{TcpSocket, TcpStream};
 
 /// Network control (RFC 4594).
 const TRAFFIC_CLASS: u32 = 0xc0;
-/// Below the shortest connect-retry time, so that a lasting error is still reported as itself.
-const HOST_SETUP: Duration = Duration::from_millis(500);
-/// The host gets our addresses before our routes. In between, a connection would follow its
-/// default route, into the management network.
-const ROUTE_SETUP: Duration = Duration::from_millis(250);
 
 #[derive(Clone)]
 pub(super) struct Sockets(Option<VrfSockets>);
@@ -45,34 +39,7 @@ impl Sockets {
         }
     }
 
-    /// A router that has just started or reloaded is still giving the host its addresses and
-    /// routes. Waiting a moment for them saves the session a whole connect-retry time.
     pub(super) async fn connect(
-        &self,
-        instance: Instance,
-        local: Option<IpAddr>,
-        remote: SocketAddr,
-        transport: &Transport,
-    ) -> io::Result<TcpStream> {
-        use io::ErrorKind::{AddrNotAvailable, NetworkUnreachable};
-        let until = Instant::now() + HOST_SETUP;
-        if self.0.is_some() && instance == Instance::GLOBAL {
-            tokio::time::sleep(ROUTE_SETUP).await;
-        }
-        loop {
-            match self.connect_once(instance, local, remote, transport).await {
-                Err(error)
-                    if matches!(error.kind(), AddrNotAvailable | NetworkUnreachable)
-                        && Instant::now() < until =>
-                {
-                    tokio::time::sleep(HOST_SETUP / 5).await
-                }
-                outcome => return outcome,
-            }
-        }
-    }
-
-    async fn connect_once(
         &self,
         instance: Instance,
         local: Option<IpAddr>,

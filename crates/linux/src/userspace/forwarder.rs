@@ -21,6 +21,8 @@ const STACK_BATCH: usize = 64;
 pub(super) enum Command {
     /// With what the host has refused of them.
     Apply(Vec<Change>, Vec<Refusal>),
+    /// The links of the last changes have been reported, so their answer can follow.
+    Answer,
     Link {
         interface: InterfaceId,
         link: Option<Link>,
@@ -59,8 +61,12 @@ pub(super) fn spawn(seed: u64, events: UnboundedSender<Event>) -> io::Result<Han
     bell.set_nonblocking(true)?;
     ear.set_nonblocking(true)?;
     std::thread::Builder::new().name("forwarder".to_owned()).spawn(move || {
-        let mut forwarder =
-            Forwarder { engine: Engine::new(seed), outputs: Outputs::default(), events };
+        let mut forwarder = Forwarder {
+            engine: Engine::new(seed),
+            outputs: Outputs::default(),
+            events,
+            answer: None,
+        };
         if let Err(error) = forwarder.run(&inbox, &ear) {
             forwarder.report(Event::Stopped(Some(format!("cannot wait for frames: {error}"))));
         }
@@ -72,6 +78,7 @@ struct Forwarder {
     engine: Engine,
     outputs: Outputs,
     events: UnboundedSender<Event>,
+    answer: Option<Event>,
 }
 
 #[derive(Default)]
@@ -189,8 +196,9 @@ impl Forwarder {
                         _ => {}
                     }
                 }
-                self.report(Event::Applied { count: changes.len(), refusals });
+                self.answer = Some(Event::Applied { count: changes.len(), refusals });
             }
+            Command::Answer => self.answer.take().into_iter().for_each(|event| self.report(event)),
             Command::Link { interface, link, shared, socket } => {
                 match socket {
                     Some(socket) => {

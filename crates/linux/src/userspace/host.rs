@@ -12,7 +12,7 @@ use futures_util::{FutureExt, StreamExt};
 use sidway_fib::{Change, Entry, Event, Key, Refusal, TableId};
 use socket2::{Domain, Socket};
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until};
 
 use super::Request;
 use super::forwarder::{Command, Handle};
@@ -24,8 +24,6 @@ use crate::netlink::{self, Netlink, News};
 
 /// Lets a burst of changes end before it is read.
 const SETTLE: Duration = Duration::from_millis(10);
-/// How long a customer interface that is to go still carries the NOTIFICATIONs to its CEs.
-const FAREWELL: Duration = Duration::from_millis(250);
 
 pub(super) struct Host {
     netlink: Netlink,
@@ -109,9 +107,6 @@ impl Host {
     }
 
     async fn apply(&mut self, changes: Vec<Change>) -> io::Result<()> {
-        if changes.iter().any(|change| self.cuts_off_sessions(change)) {
-            sleep(FAREWELL).await;
-        }
         let (mut refusals, mut ports_changed) = (Vec::new(), false);
         for (index, change) in changes.iter().enumerate() {
             ports_changed |= self.ports.apply(change);
@@ -131,12 +126,8 @@ impl Host {
             self.links_outdated = true;
             self.read().await?;
         }
+        self.forwarder.send(Command::Answer);
         Ok(())
-    }
-
-    fn cuts_off_sessions(&self, change: &Change) -> bool {
-        let Change::Remove(Key::Interface(id)) = change else { return false };
-        self.ports.table_of(*id).is_some_and(|table| self.stacks.contains_key(&table))
     }
 
     async fn read(&mut self) -> io::Result<()> {

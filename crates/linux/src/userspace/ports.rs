@@ -89,10 +89,6 @@ impl Ports {
         })
     }
 
-    pub(super) fn table_of(&self, id: InterfaceId) -> Option<TableId> {
-        self.ports.get(&id).map(|port| port.interface.table)
-    }
-
     pub(super) fn addresses_in(&self, table: TableId) -> BTreeSet<IpNet> {
         let ports = self.ports.values().filter(|port| port.interface.table == table);
         let all = ports.flat_map(|port| {
@@ -111,6 +107,17 @@ impl Ports {
         netlink: &Netlink,
         forwarder: &Handle,
     ) -> io::Result<()> {
+        let enabled = |ports: &Self| ports.ports.values().map(|p| p.enabled).collect::<Vec<_>>();
+        let before = enabled(self);
+        self.reconcile_once(netlink, forwarder).await?;
+        // A link was read before it was switched on, and may be up by now.
+        if enabled(self) != before {
+            self.reconcile_once(netlink, forwarder).await?;
+        }
+        Ok(())
+    }
+
+    async fn reconcile_once(&mut self, netlink: &Netlink, forwarder: &Handle) -> io::Result<()> {
         let (links, found) = (netlink.links().await?, self.addresses.read(netlink).await?);
         let wanted = self.wanted_addresses(&links, &found);
         let customers: BTreeSet<_> =
