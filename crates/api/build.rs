@@ -27,6 +27,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .enum_attribute("Change.operation", "#[derive(serde::Serialize)]")
         .enum_attribute("Object.kind", "#[allow(clippy::large_enum_variant)]")
         .enum_attribute("Change.operation", "#[allow(clippy::large_enum_variant)]")
+        .field_attribute("SrPolicyConfig.candidate_paths", "#[serde(rename = \"candidate-path\")]")
+        .field_attribute("CandidatePathConfig.segment_lists", "#[serde(rename = \"segment-list\")]")
         .field_attribute("FilterConfig.rules", "#[serde(rename = \"rule\")]");
     for message in DescriptorPool::from_file_descriptor_set(files.clone())?.all_messages() {
         let (name, is_object) = (message.name(), message.parent_file().name() == OBJECTS);

@@ -33,8 +33,17 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
             .collect::<Vec<_>>()
             .join(", ")
     };
-    let kind =
-        keys(&[&["locator", "vrf", "vrf", "interface", "route", "neighbor", "filter", "sid"]]);
+    let kind = keys(&[&[
+        "locator",
+        "vrf",
+        "vrf",
+        "interface",
+        "route",
+        "neighbor",
+        "filter",
+        "sid",
+        "sr-policy",
+    ]]);
     let (kind, keys) = match kind.as_str() {
         "locator" => (
             "locator",
@@ -67,7 +76,7 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
                     "sid = 'fc00:0:1:40::'",
                     "locator = 'y'",
                 ],
-                &["", "", "import-filter = 'f'", "export-filter = 'f'"],
+                &["", "", "import-filter = 'f'", "export-filter = 'f'", "color = 7"],
             ]),
         ),
         "interface" => (
@@ -88,6 +97,8 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
                 "prefix = '2001:db8:ff::/48', via = '2001:db8::6'",
                 "prefix = '10.2.0.0/24', vrf = 'a', via = '10.0.1.3'",
                 "prefix = '10.7.0.0/24', vrf = 'b', discard = true",
+                "prefix = '10.8.0.0/24', vrf = 'a', color = 7, endpoint = '2001:db8::2'",
+                "prefix = 'fc00:0:2::/48', segments = ['2001:db8:ff::7']",
             ]]),
         ),
         "neighbor" if keys(&[&["ce", "", ""]]) == "ce" => (
@@ -113,7 +124,7 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
                     "address = '2001:db8::4', asn = 65001, import-filter = 'all'",
                 ],
                 &[
-                    "passive = true, families = ['vpnv4', 'vpnv6', 'ipv4', 'ipv6']",
+                    "passive = true, families = ['vpnv4', 'vpnv6', 'ipv4', 'ipv6', 'sr-policy-ipv6']",
                     "passive = true, families = ['vpnv4', 'ipv6', 'rtc']",
                 ],
                 &["", "", "next-hop-self = true", "send-sids = ['vpnv4'], accept-sids = ['vpnv4']"],
@@ -130,6 +141,16 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
                 ],
             ]),
         ),
+        "sr-policy" => (
+            "sr-policy",
+            keys(&[
+                &["color = 7", "color = 7", "color = 8"],
+                &["endpoint = '2001:db8::2'", "endpoint = '::'"],
+                &["segments = ['fc00:0:2:1::']", "segments = ['2001:db8:ff::7', 'fc00:0:2:1::']"],
+                &["", "", "binding-sid = 'auto'", "binding-sid = 'fc00:0:1:41::'"],
+                &["", "", "drop-upon-invalid = true", "headends = ['10.255.0.2']"],
+            ]),
+        ),
         _ => (
             "sid",
             keys(&[&["address = 'fc00:0:1:41::', behavior = 'End.DT46'"], &["", "vrf = 'a'"]]),
@@ -138,7 +159,9 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
     let table: toml::Table = format!("o = {{ {keys} }}").parse().unwrap();
     let text = |key: &str| table["o"].get(key).and_then(|value| value.as_str());
     let vrf = text("vrf").filter(|_| matches!(kind, "route" | "neighbor")).unwrap_or_default();
-    (kind, format!("{} {vrf}", text("name").or(text("address")).or(text("prefix")).unwrap()), keys)
+    let name = text("name").or(text("address")).or(text("prefix")).map(str::to_owned);
+    let policy = || format!("{},{}", table["o"]["color"], text("endpoint").unwrap());
+    (kind, format!("{} {vrf}", name.unwrap_or_else(policy)), keys)
 }
 
 /// What each peer announces whenever it connects or is asked to.
@@ -146,7 +169,9 @@ fn announce(bench: &mut Bench, index: usize, peer: Peer) {
     let routes = match index {
         0 => vec![
             vpn(2, "10.2.0.0/24", 1),
-            vpn(2, "fd00:2::/64", 2),
+            vpn(2, "fd00:2::/64", 2).with_color(7, 0).with_color(8, 1),
+            unicast("fd00:8::/32", "2001:db8::2", &[]).with_color(7, 1),
+            policy("7,2001:db8::2", 1, &along(&["fc00:0:2:2::"])),
             unicast("fd00:7::/32", "2001:db8:ff::1", &[]),
             membership("default"),
         ],

@@ -26,12 +26,52 @@ fn error_for(text: &str) -> String {
 #[test]
 fn each_fault_is_placed_named_and_mended() {
     let neighbor = "[[neighbor]]; address = \"192.0.2.2\"; asn = 65000";
+    let policy = "[[sr-policy]]; color = 1; endpoint = \"::\"";
+    let path = "[[sr-policy.candidate-path]]";
+    let sid = "[[sid]]; address = \"fc00:0:1:e::\"; behavior = \"End\"";
     for (more, cause, fix) in [
         ("route-target = [] #!", "unknown key `route-target`", "did you mean `route-targets`?"),
         (
             "import_targets = [] #!",
             "unknown key `import_targets`",
             "did you mean `import-targets`?",
+        ),
+        ("color = 0 #!", "no policy has color 0", "1 or more"),
+        ("color-only = \"any-endpoint\" #!", "no color", "add `color`"),
+        (&format!("{policy}; segments = [] #!"), "has 0 segments", "1 to 16"),
+        (&format!("{policy}; segments = [\"ff02::1\"] #!"), "cannot be a SID", "routable"),
+        (&format!("{policy}; segments = \"fc00::1\" #!"), "must be a list", "order of visiting"),
+        (&format!("{policy}; preference = 1 #!"), "belongs to a candidate path", "add `segments`"),
+        (&format!("{policy}; name = \"größe\" #!"), "cannot be a name", "printable ASCII"),
+        (
+            &format!("{policy}; binding-sid = \"fc00:0:2:1::\" #!"),
+            "outside the locator",
+            "fc00:0:1::/48",
+        ),
+        (&format!("{policy}; binding-sid = \"yes\" #!"), "is not an IPv6 address or", "\"auto\""),
+        (
+            &format!("{policy}; [[sr-policy]]; color = 1 #!; endpoint = \"::\""),
+            "used twice",
+            "sr-policy[0]",
+        ),
+        (&format!("{policy}; {path} #!"), "has no segments", "add `segments`"),
+        (
+            &format!(
+                "{policy}; {path}; segments = [\"fc00::1\"]; {path} #!; segments = [\"fc00::2\"]"
+            ),
+            "cannot be told from an earlier one",
+            "`discriminator`",
+        ),
+        (
+            "[[route]] #!; prefix = \"::/0\"; color = 1",
+            "neither one segment list nor one policy",
+            "`endpoint`",
+        ),
+        (&format!("{sid} #!; via = \"::2\""), "End has the wrong keys", "no `vrf`"),
+        (
+            &format!("{sid}; flavors = [\"replace-csid\"] #!"),
+            "End with REPLACE-CSID is not supported",
+            "\"psp\"",
         ),
         ("zzz = 1 #!", "unknown key `zzz`", "the keys here are name, rd,"),
         ("[[neighbour]] #!", "unknown key `neighbour`", "did you mean `neighbor`?"),

@@ -24,7 +24,7 @@ fn conditions_match_as_documented() {
     let route = vpn(2, FAR, 1).with(|a| {
         (a.as_path, a.communities, a.large_communities) =
             (path(&[1, 2, 2, 3]), vec![Community(0x10002)], vec![LargeCommunity([1, 2, 3])]);
-        a.extended_communities.push(ExtendedCommunity::from_color(9));
+        a.extended_communities.push(Color::from(9).into());
     });
     let matching = r#"prefixes = ["10.2.0.0/24"]|prefixes = ["::/0 le 128", "10.0.0.0/8 ge 24"]|prefixes = ["10.0.0.0/8 ge 16 le 24"]|communities = ["9:9", "1:2"]|communities = ["1:2:3"]|route-targets = ["65000:1"]|colors = [9]|as-path = "1 *"|as-path = "* 2 3"|as-path = "? ? ? ?"|as-path = "* 2 * 3 *"|colors = [9], as-path = "*""#;
     let others = r#"prefixes = ["10.0.0.0/8"]|prefixes = ["10.0.0.0/8 le 23"]|prefixes = ["10.0.0.0/8 ge 25"]|communities = ["2:1"]|route-targets = ["65000:2"]|colors = [8]|as-path = ""|as-path = "1 2 3"|as-path = "* 2"|as-path = "? ? ?"|colors = [9], as-path = "2 *""#;
@@ -111,7 +111,9 @@ fn export_filters_of_neighbors_and_vrfs_follow_a_reload() {
         assert_eq!(
             (
                 bench.held(peer).len(),
-                bench.holds(peer, "10.0.1.0/24").0.extended_communities[1].color()
+                bench.holds(peer, "10.0.1.0/24").0.extended_communities[1]
+                    .color()
+                    .map(|color| color.value)
             ),
             (1, Some(5))
         );
@@ -131,7 +133,7 @@ fn a_vrfs_import_filter_picks_among_pes() {
     bench.announce(peer, &vpn(2, FAR, 1));
     bench.announce(
         peer,
-        &vpn(3, FAR, 1).with(|a| a.extended_communities.push(ExtendedCommunity::from_color(1))),
+        &vpn(3, FAR, 1).with(|a| a.extended_communities.push(Color::from(1).into())),
     );
     bench.announce(peer, &vpn(2, "10.9.0.0/24", 1));
     assert_eq!(bench.fib("red", FAR), ["fc00:0:3:1::"]);

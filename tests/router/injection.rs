@@ -104,7 +104,7 @@ fn a_finished_vpn_route_goes_out_as_the_caller_made_it_and_is_imported_here_too(
             sent.med,
             sent.communities.len(),
             sent.large_communities.len(),
-            sent.extended_communities[1].color()
+            sent.extended_communities[1].color().map(|color| color.value)
         ),
         (path(&[7, 8]), Some(9), 1, 1, Some(5))
     );

@@ -23,16 +23,22 @@ fn the_api_can_say_all_that_the_file_can() {
         r#"locator name = "l", prefix = "fc00:0:1::/48", block-bits = 24, function-bits = 20, transpose = false, format = "usid""#,
         r#"filter name = "f", default = "accept", rule = [{ action = "reject", match = { prefixes = ["10.0.0.0/8 ge 9 le 24"], communities = ["1:2:3"], route-targets = ["1:1"], as-path = "", colors = [1] } }, { action = "accept", match = { as-path = "1 ? *" }, set = { local-pref = 0, med = 0, communities = [], add-communities = ["no-export"], remove-communities = ["1:1"], color = 0, prepend = [7] } }]"#,
         r#"vrf name = "v", rd = "1:1", route-targets = ["1:1"], import-targets = ["1:2"], export-targets = ["1:3"], import-filter = "f", export-filter = "all", locator = "l", sid-mode = "per-ce", ipv4-sid = "fc00:0:1:4::", ipv6-sid = "fc00:0:1:6::""#,
-        r#"vrf name = "w", rd = "1:2", sid = "fc00:0:1:46::""#,
+        r#"vrf name = "w", rd = "1:2", sid = "fc00:0:1:46::", color = 5, color-only = "any-endpoint""#,
         r#"interface name = "e", vrf = "v", addresses = ["10.0.0.1/24"]"#,
         r#"route prefix = "10.1.0.0/16", vrf = "v", via = "10.0.0.2", interface = "e""#,
         r#"route prefix = "::/0", discard = true"#,
         r#"sid address = "fc00:0:1:9::", behavior = "End.DX4", interface = "e", via = "10.0.0.2""#,
         r#"neighbor address = "10.0.0.0/24", asn = 7, vrf = "v", families = ["ipv4"], description = "d", port = 1, local-address = "10.0.0.1", passive = true, multihop = 2, ttl-security = true, shutdown = true, shutdown-message = "m", hold-time = 0, connect-retry = 1, advertisement-interval = 1, add-path = "send", import-filter = "f", export-filter = "none", max-prefixes = 0, as-override = true, allow-own-as = 1, site-of-origin = "1:9", default-originate = true, send-sids = [], accept-sids = ["ipv4"], malformed-service-tlv = "discard""#,
+        r#"route prefix = "10.2.0.0/16", segments = ["fc00::1", "fc00::2"]"#,
+        r#"route prefix = "10.3.0.0/16", color = 5, endpoint = "::", sid = "fc00::3""#,
+        r#"sid address = "fc00:0:1:a::", behavior = "End", flavors = ["psp", "usd"]"#,
+        r#"sid address = "fc00:0:1:b::", behavior = "End.B6.Encaps.Red", segments = ["fc00::1"]"#,
+        r#"sr-policy color = 5, endpoint = "::", name = "p", segments = ["fc00::1"], preference = 0, binding-sid = "auto", binding-behavior = "End.B6.Encaps", drop-upon-invalid = true, omit-last-segment = false"#,
+        r#"sr-policy color = 6, endpoint = "10.0.0.1", headends = ["10.0.0.2"], no-advertise = true, candidate-path = [{ name = "c", preference = 7, discriminator = 0, segments = ["fc00::1"], headends = ["10.0.0.3"] }, { segment-list = [{ segments = ["fc00::2"], weight = 2 }] }]"#,
         r#"neighbor address = "::2", asn = 65000, route-reflector-client = true, next-hop-self = false"#,
     ];
     let mut file = String::new();
-    for kind in ["locator", "filter", "vrf", "interface", "route", "sid", "neighbor"] {
+    for kind in ["locator", "filter", "vrf", "interface", "route", "sid", "sr-policy", "neighbor"] {
         let tables = objects
             .iter()
             .filter_map(|object| object.strip_prefix(kind))
@@ -45,7 +51,7 @@ fn the_api_can_say_all_that_the_file_can() {
     let only_owners_differ = |config| {
         from_file.differences(config).iter().map(|d| d.details.concat()).collect::<Vec<_>>()
     };
-    assert_eq!(only_owners_differ(bench.router.config()), [r#"owner: "file" -> "api""#; 10]);
+    assert_eq!(only_owners_differ(bench.router.config()), [r#"owner: "file" -> "api""#; 16]);
 
     // What is listed can be put back, and changes nothing.
     let listed = api::list_objects(bench.router.config(), &ListObjectsRequest::default()).unwrap();

@@ -40,6 +40,27 @@ pub(crate) fn membership(target: &str) -> Announcement {
     Announcement { routes: vec![nlri.into()], ..unicast("::/0", "2001:db8::9", &[]) }
 }
 
+/// One segment list, and no more.
+pub(crate) fn along(segments: &[&str]) -> CandidatePath {
+    let segments = segments.iter().map(|sid| sid.parse::<std::net::Ipv6Addr>().unwrap().into());
+    let list = SegmentList { weight: None, segments: segments.collect() };
+    CandidatePath { lists: vec![list], ..CandidatePath::default() }
+}
+
+/// A candidate path for the router under test, of a policy such as "100,2001:db8::2".
+pub(crate) fn policy(key: &str, distinguisher: u32, path: &CandidatePath) -> Announcement {
+    let attributes = Attributes {
+        next_hop: ip("2001:db8::9").into(),
+        extended_communities: vec![target("10.255.0.100:0")],
+        tunnel: Some(TunnelEncapsulation::new(path)),
+        ..Attributes::default()
+    };
+    Announcement {
+        attributes,
+        routes: vec![Nlri::Policy(key.parse().unwrap(), distinguisher).into()],
+    }
+}
+
 pub(crate) fn target(text: &str) -> ExtendedCommunity {
     text.parse::<RouteTarget>().unwrap().into()
 }
@@ -70,6 +91,13 @@ pub(crate) trait Edit: Sized {
         let service =
             ServiceSid { sid: sid.parse().unwrap(), behavior: Behavior::END_DT46, structure };
         self.with(|attributes| attributes.prefix_sid = Some(PrefixSid::new(Some(service), None)))
+    }
+
+    /// With the two Color-Only bits as they stand on the wire.
+    fn with_color(self, color: u32, bits: u8) -> Self {
+        let mut community = ExtendedCommunity::from(Color::from(color));
+        community.0[2] = bits << 6;
+        self.with(|attributes| attributes.extended_communities.push(community))
     }
 
     fn with_raw_sid(self, value: &str) -> Self {

@@ -200,7 +200,7 @@ impl FamilyChoice {
     fn families(self) -> FamilySet {
         match self {
             Self::All(all) => {
-                Family::ALL.into_iter().filter(|family| all && *family != Family::Rtc).collect()
+                Family::ALL.into_iter().filter(|f| all && (f.is_unicast() || f.is_vpn())).collect()
             }
             Self::Some(families) => families,
         }

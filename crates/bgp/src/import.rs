@@ -88,6 +88,8 @@ impl Import<'_> {
             Unusable::ClusterLoop
         } else if family != Family::Rtc && !is_host(attributes.next_hop.address) {
             Unusable::InvalidNextHop
+        } else if family.is_policy() && !attributes.names_headend() {
+            Unusable::NoHeadend
         } else if family.is_vpn() && sid.is_some() && !accepts_sids {
             // Without its SID, the route's label would be taken for an MPLS label.
             Unusable::SidNotAccepted

@@ -76,7 +76,7 @@ fn structure(text: &str) -> Result<SidStructure, &'static str> {
 
 impl From<Key> for RouteKey {
     fn from(Key { prefix, vrf, rd, path_id }: Key) -> Self {
-        Self { prefix, vrf: cell(&vrf), rd: cell(&rd), membership: String::new(), path_id }
+        Self { prefix, vrf: cell(&vrf), rd: cell(&rd), path_id, ..Self::default() }
     }
 }
 
@@ -91,13 +91,13 @@ pub(crate) async fn run(command: Command, api: &Address) -> Result<()> {
             behavior: cell(&route.behavior),
             structure: route.structure,
             label: route.label,
-            origin: String::new(),
             as_path: route.as_path,
             med: route.med,
             local_pref: route.local_pref,
             communities: route.communities,
             route_targets: route.route_targets,
             colors: route.colors,
+            ..InjectedRoute::default()
         }),
     }
     InjectionServiceClient::new(api.connect().await?).inject(request).await.map_err(refusal)?;

@@ -8,6 +8,7 @@ mod lab;
 mod objects;
 mod show;
 mod table;
+mod trace;
 mod watch;
 
 use std::io::{self, BufWriter, IsTerminal, Write};
@@ -47,6 +48,8 @@ enum Command {
     Lab(lab::Arguments),
     /// Show what a running router knows
     Show(show::Arguments),
+    /// Show what would happen to a packet, and why
+    Trace(trace::Arguments),
     /// Follow a running router's neighbors, routes or FIB
     Watch(watch::Arguments),
     #[command(flatten)]
@@ -100,6 +103,9 @@ fn execute(Arguments { command, api }: Arguments, out: &mut impl Write) -> Resul
         }
         Command::Decode(arguments) => decode::run(&arguments, out)?,
         Command::Show(arguments) => client_runtime()?.block_on(show::run(arguments, &api, out))?,
+        Command::Trace(arguments) => {
+            return client_runtime()?.block_on(trace::run(arguments, &api, out));
+        }
         Command::Watch(arguments) => {
             client_runtime()?.block_on(watch::run(arguments, &api, out))?
         }

@@ -10,6 +10,7 @@ use sidway_api::v1::*;
 use sidway_api::word;
 use sidway_daemon::api::range_fault;
 use sidway_daemon::document::{nearest, printable};
+use sidway_wire::PolicyKey;
 use tonic::transport::Channel;
 
 use crate::client::{Address, WrongCall, refusal};
@@ -22,6 +23,7 @@ pub(crate) enum Command {
     ///   sidway add vrf red rd=65000:1 route-targets=65000:1,65000:2
     ///   sidway add neighbor 2001:db8::2 asn=65000
     ///   sidway add route 10.9.0.0/16 --vrf red via=10.0.1.2
+    ///   sidway add sr-policy 100,2001:db8::2 segments=fc00:0:3:1::,fc00:0:4:1::
     #[command(verbatim_doc_comment)]
     Add(Edit),
     /// Change some keys of an object that was added. `KEY=` unsets one
@@ -39,7 +41,7 @@ pub(crate) enum Command {
     /// Print a running router's objects, as sections of a configuration file
     Get {
         kind: Option<Kind>,
-        /// A name, or an address or prefix
+        /// A name, an address or prefix, or a policy's COLOR,ENDPOINT
         name: Option<String>,
         /// The VRF of a neighbor or static route
         #[arg(long, value_name = "NAME", requires = "name")]
@@ -60,12 +62,13 @@ pub(crate) enum Kind {
     Route = ObjectKind::Route as isize,
     Sid = ObjectKind::Sid as isize,
     Filter = ObjectKind::Filter as isize,
+    SrPolicy = ObjectKind::SrPolicy as isize,
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Name {
     kind: Kind,
-    /// A name, or an address or prefix
+    /// A name, an address or prefix, or a policy's COLOR,ENDPOINT
     name: String,
     /// The object's VRF
     #[arg(long, value_name = "NAME")]
@@ -90,12 +93,13 @@ pub(crate) struct Trial {
 }
 
 impl Kind {
-    /// The key that holds an object's name.
-    fn name_key(self) -> &'static str {
+    /// The keys that make up an object's name.
+    fn name_keys(self) -> &'static [&'static str] {
         match self {
-            Self::Neighbor | Self::Sid => "address",
-            Self::Route => "prefix",
-            _ => "name",
+            Self::Neighbor | Self::Sid => &["address"],
+            Self::Route => &["prefix"],
+            Self::SrPolicy => &["color", "endpoint"],
+            _ => &["name"],
         }
     }
 
@@ -106,6 +110,17 @@ impl Kind {
 }
 
 impl Name {
+    fn keys(&self) -> Result<Map<String, Value>> {
+        let values = match self.kind {
+            Kind::SrPolicy => {
+                let key = self.name.parse::<PolicyKey>().map_err(|e| WrongCall(e.to_string()))?;
+                vec![json!(key.color), json!(key.endpoint)]
+            }
+            _ => vec![json!(self.name)],
+        };
+        Ok(self.kind.name_keys().iter().map(|key| (*key).to_owned()).zip(values).collect())
+    }
+
     fn key(&self, next_hop: Option<String>) -> ObjectKey {
         ObjectKey {
             kind: self.kind as i32,
@@ -120,11 +135,7 @@ pub(crate) async fn run(command: Command, api: &Address, out: &mut impl Write) -
     let mut client =
         ConfigServiceClient::new(api.connect().await?).max_decoding_message_size(usize::MAX);
     let (operation, Trial { dry_run }) = match command {
-        Command::Add(edit) => {
-            let name_key = edit.name.kind.name_key();
-            let keys = Map::from_iter([(name_key.to_owned(), json!(edit.name.name))]);
-            (Operation::Add(edit.applied_to(keys)?), edit.trial)
-        }
+        Command::Add(edit) => (Operation::Add(edit.applied_to(edit.name.keys()?)?), edit.trial),
         Command::Set(edit) => {
             let mut key = edit.name.key(None);
             if !edit.name.kind.is_named_per_vrf() {
@@ -193,7 +204,7 @@ impl Edit {
             let (key, text) = setting
                 .split_once('=')
                 .ok_or_else(|| WrongCall("a setting is written KEY=VALUE".to_owned()))?;
-            if key == self.name.kind.name_key() {
+            if self.name.kind.name_keys().contains(&key) {
                 bail!(WrongCall(format!(
                     "{key}: it names the {section}; to change it, delete this one and add another"
                 )));

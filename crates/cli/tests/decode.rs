@@ -110,7 +110,7 @@ fn every_corpus_message_gives_its_routes_or_is_named_and_skipped() {
         let (id, run) = (&line["id"], decode(arguments, line["hex"].as_str().unwrap()));
         assert_eq!((run.code, &*run.errors), (Some(0), ""), "{id}");
         let [found] = &run.messages()[..] else { panic!("{id}: {}", run.output) };
-        for key in ["type", "end_of_rib", "open"] {
+        for key in ["type", "end_of_rib", "open", "sr_policy"] {
             assert_eq!(found[key], line[key], "{id}");
         }
         let list = |value: &Value| value.as_array().cloned().unwrap_or_default();
@@ -129,5 +129,5 @@ fn every_corpus_message_gives_its_routes_or_is_named_and_skipped() {
         }
         assert_eq!(list(&found["skipped"]), skipped, "{id}");
     }
-    assert!(compared >= 336, "only {compared} routes were compared");
+    assert!(compared >= 340, "only {compared} routes were compared");
 }

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 use sidway_fib::Payload;
 use sidway_services::{Assignment, Assignments, SidKey};
+use sidway_wire::PolicyKey;
 
 use crate::config::Object;
 
@@ -33,6 +34,8 @@ struct Version {
 struct Saved {
     format: u32,
     sids: Vec<SavedSid>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    binding_sids: Vec<SavedBinding>,
     next_functions: BTreeMap<String, u64>,
     /// With the configuration file's keys.
     objects: Vec<Object>,
@@ -45,6 +48,15 @@ struct SavedSid {
     #[serde(with = "SavedPayload")]
     payload: Payload,
     gateway: Option<IpAddr>,
+    locator: String,
+    function: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SavedBinding {
+    color: u32,
+    endpoint: IpAddr,
     locator: String,
     function: u64,
 }
@@ -105,8 +117,15 @@ impl StateFolder {
         let entry = |SavedSid { vrf, payload, gateway, locator, function }| {
             (SidKey { vrf, gateway, payload }, Assignment { locator, function })
         };
-        let sids = saved.sids.into_iter().map(entry).collect();
-        Ok(Some((Assignments { sids, next_functions: saved.next_functions }, saved.objects)))
+        let binding = |SavedBinding { color, endpoint, locator, function }| {
+            (PolicyKey { color, endpoint }, Assignment { locator, function })
+        };
+        let assignments = Assignments {
+            sids: saved.sids.into_iter().map(entry).collect(),
+            bindings: saved.binding_sids.into_iter().map(binding).collect(),
+            next_functions: saved.next_functions,
+        };
+        Ok(Some((assignments, saved.objects)))
     }
 
     /// The file is replaced whole, and is on disk when this returns.
@@ -116,9 +135,14 @@ impl StateFolder {
                 (key.clone(), assignment.clone());
             SavedSid { vrf, payload, gateway, locator, function }
         };
+        let binding = |(&PolicyKey { color, endpoint }, assignment): (_, &Assignment)| {
+            let Assignment { locator, function } = assignment.clone();
+            SavedBinding { color, endpoint, locator, function }
+        };
         let text = serde_json::to_vec_pretty(&Saved {
             format: FORMAT,
             sids: assignments.sids.iter().map(entry).collect(),
+            binding_sids: assignments.bindings.iter().map(binding).collect(),
             next_functions: assignments.next_functions.clone(),
             objects: objects.to_vec(),
         })?;

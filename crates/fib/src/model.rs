@@ -80,6 +80,10 @@ pub enum NextHop {
 }
 
 impl NextHop {
+    pub fn steering(&self) -> Option<SteeringId> {
+        if let Self::Steer { steering, .. } = self { Some(*steering) } else { None }
+    }
+
     pub fn encapsulates(&self) -> bool {
         matches!(self, Self::Encapsulate { .. } | Self::Steer { .. })
     }

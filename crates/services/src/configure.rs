@@ -1,6 +1,7 @@
 //! Moves the services to a new intent. What has not changed is neither sent nor programmed again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::Ipv4Addr;
 
 use hashbrown::HashMap;
 use sidway_bgp::{Instance, Path, Rib, Speaker, TableKey};
@@ -10,7 +11,7 @@ use sidway_wire::{Asn, Attributes, Family, Label, Nlri, TargetMembership};
 use crate::import::Importer;
 use crate::sids::{Request, Static};
 use crate::table::{Table, Vrf};
-use crate::{Intent, Services, SidKey, SidMode, StaticSid};
+use crate::{BindingSid, Intent, Services, SidKey, SidKind, SidMode, StaticSid};
 
 impl Services {
     /// The RIB instance that a VRF has or, if it is new, will have. Neighbors can thus be moved to
@@ -30,6 +31,7 @@ impl Services {
     /// The speaker must have been moved to the new configuration first.
     pub fn configure(&mut self, intent: Intent, speaker: &mut Speaker) {
         let (takes_over, asn) = (speaker.takes_over_vpn_routes(), speaker.config().asn);
+        let router_id = speaker.config().router_id;
         let constrains = speaker.speaks(Family::Rtc);
         let rib = speaker.rib_mut();
         let locators: Vec<_> = intent.locators.iter().map(|locator| locator.prefix).collect();
@@ -37,12 +39,26 @@ impl Services {
             self.underlay.locators = locators;
             self.underlay.invalidate();
         }
+        for old in
+            self.intent.policies.iter().filter(|old| old.binding_sid == Some(BindingSid::Auto))
+        {
+            if !intent
+                .policies
+                .iter()
+                .any(|new| (new.key(), new.binding_sid) == (old.key(), old.binding_sid))
+            {
+                self.sids.release_binding(old.key());
+            }
+        }
         self.intent = intent;
         self.fib.set(Entry::Settings(self.intent.settings));
         let (removed, vrfs_changed) = self.configure_tables(rib);
         let table_of = |vrf: Option<&str>| self.by_name[&vrf.map(str::to_owned)];
         self.interfaces.configure(&self.intent, table_of, &mut self.fib);
-        self.configure_sids();
+        let unused_lists = self.configure_bare_lists();
+        self.configure_sids(router_id);
+        unused_lists.into_iter().for_each(|key| self.fib.remove(key));
+        self.configure_policies((asn, router_id), rib);
         removed.into_iter().for_each(|id| self.fib.remove(Key::Table(id)));
 
         let takeover_changed = std::mem::replace(&mut self.takes_over, takes_over) != takes_over;
@@ -97,7 +113,7 @@ impl Services {
         (removed, changed)
     }
 
-    fn configure_sids(&mut self) {
+    fn configure_sids(&mut self, router_id: Ipv4Addr) {
         let mut requests = BTreeMap::new();
         for (id, table) in &self.tables {
             let plan = match &table.vrf {
@@ -132,22 +148,43 @@ impl Services {
             self.intent.sids.iter().filter_map(|sid| {
                 Some(Static::new(sid, self.endpoint(sid)?, &self.intent.locators))
             });
+        let policies = self.intent.policies.iter().filter(|policy| policy.applies_to(router_id));
+        let reserved = policies.filter_map(|policy| match policy.binding_sid? {
+            BindingSid::Explicit(address) => Some((address, policy.key())),
+            BindingSid::Auto => None,
+        });
         self.sids.configure(
             &self.intent.locators,
             requests,
             statics.collect(),
+            reserved.collect(),
             dormant,
             &mut self.fib,
         );
     }
 
     fn endpoint(&self, sid: &StaticSid) -> Option<Endpoint> {
+        let adjacency = || {
+            let mut interfaces = self.interfaces.iter();
+            Some((interfaces.find(|i| sid.interface.as_ref() == Some(&i.name))?.id, sid.via?))
+        };
+        let flavors = sid.flavor_set();
         Some(match sid.kind()? {
-            (payload, false) => Endpoint::Table { payload, table: *self.by_name.get(&sid.vrf)? },
-            (payload, true) => {
-                let interface =
-                    self.interfaces.iter().find(|i| sid.interface.as_ref() == Some(&i.name))?.id;
-                Endpoint::CrossConnect { payload, interface, gateway: sid.via? }
+            SidKind::Node => Endpoint::Node { flavors },
+            SidKind::Adjacency => {
+                let (interface, gateway) = adjacency()?;
+                Endpoint::Adjacency { interface, gateway, flavors }
+            }
+            SidKind::Binding(encapsulation) => {
+                let policy = *self.policies.bare_lists.get(&sid.address)?;
+                Endpoint::Binding { policy, encapsulation }
+            }
+            SidKind::Table(payload) => {
+                Endpoint::Table { payload, table: *self.by_name.get(&sid.vrf)? }
+            }
+            SidKind::CrossConnect(payload) => {
+                let (interface, gateway) = adjacency()?;
+                Endpoint::CrossConnect { payload, interface, gateway }
             }
         })
     }

@@ -100,6 +100,7 @@ impl Services {
         attributes
             .extended_communities
             .extend(vrf.config.exports().into_iter().map(ExtendedCommunity::from));
+        vrf.config.color().inspect(|color| attributes.set_color(*color));
         if let Some(filter) = &vrf.export {
             filter.edit(filter.accepts(&Nlri::Unicast(prefix), &attributes)?, &mut attributes);
         }

@@ -1,15 +1,19 @@
 //! What the operator says about services. The field names are the configuration's keys.
 
+use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
+use std::str::FromStr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use sidway_bgp::Filter;
-use sidway_fib::{Payload, Settings};
-use sidway_wire::{Behavior, RouteDistinguisher, RouteTarget};
+use sidway_fib::{Encapsulation, Flavors, Payload, Settings};
+use sidway_wire::{
+    Behavior, Color, ColorOnly, ParseError, PolicyKey, RouteDistinguisher, RouteTarget,
+};
 
-use crate::Locator;
+use crate::{Locator, PolicyConfig, Target, binding_encapsulation};
 
 /// It must have been validated: names are unique and refer to something.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -22,6 +26,9 @@ pub struct Intent {
     pub vrfs: Vec<VrfConfig>,
     pub sids: Vec<StaticSid>,
     pub filters: Vec<Rc<Filter>>,
+    pub policies: Vec<PolicyConfig>,
+    /// For the policies that do not say.
+    pub omit_last_segment: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -45,6 +52,22 @@ pub struct StaticRoute {
     pub interface: Option<String>,
     #[serde(default)]
     pub discard: bool,
+    pub segments: Option<Vec<Ipv6Addr>>,
+    /// These two name a policy, and `sid` follows its segments.
+    pub color: Option<u32>,
+    pub endpoint: Option<IpAddr>,
+    pub sid: Option<Ipv6Addr>,
+}
+
+impl StaticRoute {
+    pub fn target(&self) -> Option<Target> {
+        Some(match &self.segments {
+            Some(segments) => Target::Segments(segments.clone()),
+            None => {
+                Target::Policy(PolicyKey { color: self.color?, endpoint: self.endpoint? }, self.sid)
+            }
+        })
+    }
 }
 
 /// A SID that is served, but that no route of ours advertises.
@@ -56,22 +79,77 @@ pub struct StaticSid {
     pub vrf: Option<String>,
     pub interface: Option<String>,
     pub via: Option<IpAddr>,
+    #[serde(default)]
+    pub flavors: Vec<Flavor>,
+    pub segments: Option<Vec<Ipv6Addr>>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SidKind {
+    Node,
+    Adjacency,
+    Binding(Encapsulation),
+    Table(Payload),
+    CrossConnect(Payload),
 }
 
 impl StaticSid {
-    /// What its behaviour decapsulates, and whether that is a cross-connect. `None` for a behaviour
-    /// that we do not serve.
-    pub fn kind(&self) -> Option<(Payload, bool)> {
+    /// `None` for a behaviour that we do not serve.
+    pub fn kind(&self) -> Option<SidKind> {
         Some(match self.behavior {
-            Behavior::END_DT4 => (Payload::Ipv4, false),
-            Behavior::END_DT6 => (Payload::Ipv6, false),
-            Behavior::END_DT46 => (Payload::Ip, false),
-            Behavior::END_DX4 => (Payload::Ipv4, true),
-            Behavior::END_DX6 => (Payload::Ipv6, true),
-            _ => return None,
+            Behavior::END => SidKind::Node,
+            Behavior::END_X => SidKind::Adjacency,
+            Behavior::END_DT4 => SidKind::Table(Payload::Ipv4),
+            Behavior::END_DT6 => SidKind::Table(Payload::Ipv6),
+            Behavior::END_DT46 => SidKind::Table(Payload::Ip),
+            Behavior::END_DX4 => SidKind::CrossConnect(Payload::Ipv4),
+            Behavior::END_DX6 => SidKind::CrossConnect(Payload::Ipv6),
+            other => SidKind::Binding(binding_encapsulation(other)?),
         })
     }
+
+    pub(crate) fn flavor_set(&self) -> Flavors {
+        let has = |flavor| self.flavors.contains(&flavor);
+        Flavors { psp: has(Flavor::Psp), usd: has(Flavor::Usd) }
+    }
 }
+
+/// RFC 8986 §4.16 and RFC 9800. Which of them are served is the backend's to say.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Flavor {
+    Psp,
+    Usp,
+    Usd,
+    NextCsid,
+    ReplaceCsid,
+}
+
+impl Flavor {
+    const NAMES: [(Self, &str); 5] = [
+        (Self::Psp, "psp"),
+        (Self::Usp, "usp"),
+        (Self::Usd, "usd"),
+        (Self::NextCsid, "next-csid"),
+        (Self::ReplaceCsid, "replace-csid"),
+    ];
+}
+
+impl FromStr for Flavor {
+    type Err = ParseError;
+
+    fn from_str(text: &str) -> Result<Self, ParseError> {
+        let found = Self::NAMES.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
+        found.map(|(flavor, _)| *flavor).ok_or_else(|| ParseError::new(text, "a flavor"))
+    }
+}
+
+impl fmt::Display for Flavor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::NAMES[*self as usize].1)
+    }
+}
+
+sidway_wire::serde_as_text!(Flavor);
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
@@ -91,6 +169,9 @@ pub struct VrfConfig {
     pub sid: Option<Ipv6Addr>,
     pub ipv4_sid: Option<Ipv6Addr>,
     pub ipv6_sid: Option<Ipv6Addr>,
+    /// For its exports.
+    pub color: Option<u32>,
+    pub color_only: Option<ColorOnly>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -145,9 +226,14 @@ pub struct SidPlan<'a> {
 }
 
 impl SidPlan<'_> {
+    /// Whether one End.DT46 serves both families.
+    pub fn has_one_sid(self) -> bool {
+        self.mode == Some(SidMode::PerVrf) || self.sid.is_some()
+    }
+
     /// The table's End.DT SIDs, each with its explicit address if it has one.
     pub(crate) fn table_sids(self) -> Vec<(Payload, Option<Ipv6Addr>)> {
-        if self.mode == Some(SidMode::PerVrf) || self.sid.is_some() {
+        if self.has_one_sid() {
             vec![(Payload::Ip, self.sid)]
         } else {
             vec![(Payload::Ipv4, self.ipv4_sid), (Payload::Ipv6, self.ipv6_sid)]
@@ -162,6 +248,10 @@ impl VrfConfig {
 
     pub fn exports(&self) -> Vec<RouteTarget> {
         self.targets_with(&self.export_targets)
+    }
+
+    pub(crate) fn color(&self) -> Option<Color> {
+        self.color.map(|value| Color { value, only: self.color_only })
     }
 
     fn targets_with(&self, more: &[RouteTarget]) -> Vec<RouteTarget> {

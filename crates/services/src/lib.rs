@@ -1,4 +1,4 @@
-//! Locators, SIDs and VRFs: turns routes into forwarding entries.
+//! Locators, SIDs, VRFs and SR policies: turns routes into forwarding entries.
 //!
 //! [`Services`] sits between the speaker's RIB and a dataplane, and has no I/O of its own. It
 //! copies VPN routes into the VRFs that import them, exports each VRF's own routes with a SID, and
@@ -14,6 +14,7 @@ mod intent;
 mod interfaces;
 mod local;
 mod locator;
+mod policy;
 mod scan;
 mod services;
 mod sids;
@@ -23,11 +24,16 @@ mod underlay;
 
 pub use fib::{Fib, FibNews, Installation, RouteKind, ShiftPlace};
 pub use intent::{
-    Advertised, GlobalConfig, Intent, InterfaceConfig, SidMode, SidPlan, StaticRoute, StaticSid,
-    VrfConfig,
+    Advertised, Flavor, GlobalConfig, Intent, InterfaceConfig, SidKind, SidMode, SidPlan,
+    StaticRoute, StaticSid, VrfConfig,
 };
 pub use interfaces::Interface;
 pub use locator::{Locator, SidFormat};
+pub use policy::{
+    Binding, BindingFault, BindingSid, Candidate, CandidateConfig, Idle, ListConfig, ListFault,
+    MOST_LISTS, NotForUs, PathOrigin, Policy, PolicyConfig, Target, Wish, binding_encapsulation,
+    can_be_sid, usable_path,
+};
 pub use services::Services;
 pub use sids::{Assignment, Assignments, SidKey};
 pub use status::{RouteStatus, SidStatus, TableStatus};

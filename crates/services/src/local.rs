@@ -7,7 +7,8 @@ use ipnet::IpNet;
 use sidway_fib::{NextHop, TableId};
 
 use crate::interfaces::Interfaces;
-use crate::{Advertised, Intent, RouteKind, StaticRoute};
+use crate::policy::Targets;
+use crate::{Advertised, Idle, Intent, RouteKind, StaticRoute};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct LocalRoute {
@@ -23,6 +24,7 @@ pub(crate) type LocalRoutes = BTreeMap<IpNet, LocalRoute>;
 pub(crate) struct Inputs<'a> {
     pub(crate) intent: &'a Intent,
     pub(crate) interfaces: &'a Interfaces,
+    pub(crate) targets: &'a Targets,
     pub(crate) reaches_everything: bool,
 }
 
@@ -70,21 +72,21 @@ impl Inputs<'_> {
         }
         for route in self.intent.routes.iter().filter(|route| route.vrf.as_deref() == vrf) {
             if let Ok(hop) = self.static_hop(table, route) {
-                add(route.prefix, RouteKind::Static, hop, Some(Advertised::Static));
+                let kind = if hop.encapsulates() { RouteKind::Steered } else { RouteKind::Static };
+                add(route.prefix, kind, hop, Some(Advertised::Static));
             }
         }
         routes
     }
 
     /// A static route's next hop, or why it has none at present.
-    pub(crate) fn static_hop(
-        &self,
-        table: TableId,
-        route: &StaticRoute,
-    ) -> Result<NextHop, &'static str> {
+    pub(crate) fn static_hop(&self, table: TableId, route: &StaticRoute) -> Result<NextHop, Idle> {
+        if let Some(target) = route.target() {
+            return self.targets.get(&target).cloned().unwrap_or(Err(Idle::New));
+        }
         let interface = route.interface.as_ref().map(|name| {
             let found = self.interfaces.up_in(table).find(|interface| interface.name == *name);
-            found.map(|interface| interface.id).ok_or("its interface is down or missing")
+            found.map(|interface| interface.id).ok_or(Idle::Interface)
         });
         match (interface.transpose()?, route.via) {
             (None, None) => Ok(NextHop::Discard),
@@ -93,7 +95,7 @@ impl Inputs<'_> {
                 match named.or_else(|| self.interfaces.towards(table, gateway)) {
                     Some(interface) => Ok(NextHop::Via { interface, gateway }),
                     None if self.reaches_everything => Ok(NextHop::Unresolved { table, gateway }),
-                    None => Err("its gateway is on no connected network that is up"),
+                    None => Err(Idle::Gateway),
                 }
             }
         }

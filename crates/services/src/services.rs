@@ -15,6 +15,7 @@ use sidway_wire::{RouteDistinguisher, TargetMembership};
 
 use crate::import::{Importer, VPN};
 use crate::interfaces::Interfaces;
+use crate::policy::Policies;
 use crate::sids::Sids;
 use crate::table::{Table, UNICAST, rib_key};
 use crate::underlay::Underlay;
@@ -38,6 +39,7 @@ pub struct Services {
     pub(crate) interfaces: Interfaces,
     pub(crate) host_routes: HashMap<IpNet, Vec<NextHop>>,
     pub(crate) sids: Sids,
+    pub(crate) policies: Policies,
     pub(crate) importer: Option<Importer>,
     /// Whether VPN routes need a SID of ours, for neighbors to which we are the next hop.
     pub(crate) takes_over: bool,
@@ -66,6 +68,7 @@ impl Services {
             interfaces: Interfaces::default(),
             host_routes: HashMap::new(),
             sids: Sids::new(assignments),
+            policies: Policies::new(),
             importer: None,
             takes_over: false,
             memberships: BTreeSet::new(),
@@ -85,11 +88,12 @@ impl Services {
         if self.underlay.take_outdated() {
             self.importer.iter_mut().for_each(Importer::revisit_all);
             self.tables.values_mut().for_each(Table::revisit_all);
+            self.policies.revisit_all();
         }
         if self.fib.backlog() >= MOST_BACKLOG {
             return false;
         }
-        let mut worked = false;
+        let mut worked = self.work_on_policies(rib);
         for (version, family) in VPN.into_iter().enumerate() {
             let table = rib.table_mut(TableKey::global(family));
             if self
@@ -183,6 +187,7 @@ impl Services {
     pub fn set_link(&mut self, interface: InterfaceId, link: Option<Link>, rib: &mut Rib) {
         if let Some(table) = self.interfaces.set_link(interface, link) {
             self.refresh_local(table, rib);
+            self.policies.revisit_all();
         }
     }
 

@@ -1,14 +1,17 @@
 //! What the services show of themselves.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv6Net};
 use sidway_bgp::{Instance, Log};
 use sidway_fib::{Endpoint, InterfaceId, Key, NextHop, TableId};
-use sidway_wire::Behavior;
+use sidway_wire::{Behavior, PolicyKey};
 
 use crate::fib::Route;
-use crate::{Fib, FibNews, Installation, Interface, RouteKind, Services, StaticRoute, VrfConfig};
+use crate::{
+    BindingSid, Fib, FibNews, Flavor, Idle, Installation, Interface, RouteKind, Services,
+    StaticRoute, VrfConfig,
+};
 
 pub struct TableStatus<'a> {
     pub id: TableId,
@@ -25,6 +28,9 @@ pub struct SidStatus<'a> {
     pub locator: Option<&'a str>,
     pub explicit: bool,
     pub endpoint: &'a Endpoint,
+    pub flavors: &'a [Flavor],
+    /// The one whose binding SID it is.
+    pub policy: Option<PolicyKey>,
     /// Or why there is none.
     pub sid: Result<(Ipv6Net, Installation<'a>), String>,
 }
@@ -82,25 +88,38 @@ impl Services {
             locator: sid.ok().map(|sid| sid.locator.as_str()),
             explicit: request.explicit.is_some(),
             endpoint: &request.endpoint,
+            flavors: &[],
+            policy: None,
             sid: sid.map(|sid| placed(sid.prefix)).map_err(|shortage| shortage.to_string()),
         });
-        services.chain(self.sids.statics.iter().map(move |sid| {
-            SidStatus {
-                vrf: match sid.endpoint {
-                    Endpoint::Table { table, .. } => Some(table),
-                    Endpoint::CrossConnect { interface, .. } => {
-                        self.interface(interface).map(|i| i.table)
-                    }
-                    _ => None,
+        let statics = self.sids.statics.iter().map(move |sid| SidStatus {
+            vrf: match sid.endpoint {
+                Endpoint::Table { table, .. } => Some(table),
+                Endpoint::CrossConnect { interface, .. } => {
+                    self.interface(interface).map(|i| i.table)
                 }
-                .and_then(|table| self.tables.get(&table)?.name()),
-                behavior: sid.config.behavior,
-                locator: sid.locator.as_deref(),
-                explicit: true,
-                endpoint: &sid.endpoint,
-                sid: Ok(placed(sid.prefix)),
+                _ => None,
             }
-        }))
+            .and_then(|table| self.tables.get(&table)?.name()),
+            behavior: sid.config.behavior,
+            locator: sid.locator.as_deref(),
+            explicit: true,
+            endpoint: &sid.endpoint,
+            flavors: &sid.config.flavors,
+            policy: None,
+            sid: Ok(placed(sid.prefix)),
+        });
+        let bindings = self.sids.bound.iter().map(move |(prefix, bound)| SidStatus {
+            vrf: None,
+            behavior: bound.binding.behavior,
+            locator: self.sids.in_locator(prefix.addr()).map(|(_, name)| name),
+            explicit: bound.binding.wanted != BindingSid::Auto,
+            endpoint: &bound.endpoint,
+            flavors: &[],
+            policy: Some(bound.policy),
+            sid: Ok(placed(*prefix)),
+        });
+        services.chain(statics).chain(bindings)
     }
 
     pub fn route(&self, table: TableId, prefix: IpNet) -> Option<RouteStatus<'_>> {
@@ -121,13 +140,21 @@ impl Services {
         Some(self.route_status(table, self.fib.longest_match(table, address, RouteKind::Leaked)?))
     }
 
+    /// The entry that an outer header for `sid` matches, with its plain next hops.
+    pub fn underlay_route(&self, sid: Ipv6Addr) -> Option<RouteStatus<'_>> {
+        let (prefix, route) =
+            self.fib.longest_match(TableId::GLOBAL, sid.into(), RouteKind::Bgp)?;
+        let status = self.route_status(TableId::GLOBAL, (prefix, route));
+        Some(RouteStatus { kind: route.plain_kind, hops: self.fib.plain_hops(route), ..status })
+    }
+
     fn route_status(&self, table: TableId, (prefix, route): (IpNet, &Route)) -> RouteStatus<'_> {
         let installation = self.installation(Key::Route(table, prefix));
         RouteStatus { prefix, kind: route.kind, hops: self.fib.hops(route), installation }
     }
 
     /// A table's static routes that have no next hop at present, each with the reason.
-    pub fn idle_static_routes(&self, table: TableId) -> Vec<(&StaticRoute, &'static str)> {
+    pub fn idle_static_routes(&self, table: TableId) -> Vec<(&StaticRoute, Idle)> {
         let Some(vrf) = self.tables.get(&table).map(|table| table.name()) else {
             return Vec::new();
         };

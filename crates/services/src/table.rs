@@ -3,15 +3,15 @@
 use std::rc::Rc;
 
 use ipnet::IpNet;
-use sidway_bgp::{Filter, Instance, LocalSid, Path, Rib, Slot, TableKey};
-use sidway_fib::{NextHop, TableId};
+use sidway_bgp::{Filter, Instance, LocalSid, Path, Rib, Slot, SourceKind, TableKey};
+use sidway_fib::{NextHop, Service, TableId};
 use sidway_wire::{Attributes, Family, Label, Nlri, Origin};
 use smallvec::SmallVec;
 
 use crate::export::Exports;
 use crate::local::{Inputs, LocalRoutes};
 use crate::scan::Scan;
-use crate::{Advertised, RouteKind, Services, VrfConfig};
+use crate::{Advertised, RouteKind, Services, VrfConfig, Wish};
 
 pub(crate) const UNICAST: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 /// The most paths that share a prefix's traffic.
@@ -66,7 +66,12 @@ impl Table {
 impl Services {
     pub(crate) fn inputs(&self) -> Inputs<'_> {
         let reaches_everything = self.underlay.reaches_everything;
-        Inputs { intent: &self.intent, interfaces: &self.interfaces, reaches_everything }
+        Inputs {
+            intent: &self.intent,
+            interfaces: &self.interfaces,
+            targets: &self.policies.targets,
+            reaches_everything,
+        }
     }
 
     /// Recomputes a table's local routes, and offers them to BGP.
@@ -143,37 +148,44 @@ impl Services {
     }
 
     fn install(&mut self, id: TableId, prefix: IpNet, slot: Option<Slot>, rib: &Rib) {
+        let family = Family::unicast(prefix);
+        let paths = slot.and_then(|slot| rib.table(rib_key(id, family))?.get(slot));
+        let paths = paths.map_or(&[][..], |destination| destination.paths());
+        let local = self.tables[&id].local.get(&prefix).map(|r| (r.kind, Hops::from(&r.hops[..])));
         let host = (id == TableId::GLOBAL).then(|| self.host_routes.get(&prefix)).flatten();
-        let destination =
-            slot.and_then(|slot| rib.table(rib_key(id, Family::unicast(prefix)))?.get(slot));
-        let (kind, hops) = match (self.tables[&id].local.get(&prefix), host, destination) {
-            (Some(local), ..) => (local.kind, Hops::from(&local.hops[..])),
-            (_, Some(hops), _) => (RouteKind::Kernel, Hops::from(&hops[..])),
-            (.., Some(destination)) => self.bgp_hops(id, prefix, destination.paths(), rib),
-            _ => (RouteKind::Bgp, Hops::new()),
-        };
-        // The underlay must not depend on SRv6 routes, since they depend on it.
-        let mut underlay = Hops::new();
-        if let (TableId::GLOBAL, RouteKind::Srv6, Some(destination)) = (id, kind, destination) {
-            let plain = destination
-                .paths()
-                .iter()
-                .filter(|path| path.sid(Family::unicast(prefix)).is_none());
-            (_, underlay) = self.bgp_hops(id, prefix, &plain.cloned().collect::<Vec<_>>(), rib);
+        let host = host.map(|hops| (RouteKind::Kernel, Hops::from(&hops[..])));
+        let (kind, hops) = local
+            .or_else(|| host.clone())
+            .unwrap_or_else(|| self.bgp_hops(id, prefix, paths, true, rib));
+        // The underlay must not depend on routes that encapsulate, since they depend on it.
+        let (mut plain_kind, mut underlay) = (kind, Hops::new());
+        if id == TableId::GLOBAL && matches!(kind, RouteKind::Steered | RouteKind::Srv6) {
+            let plain: Vec<_> = paths.iter().filter(|p| p.sid(family).is_none()).cloned().collect();
+            (plain_kind, underlay) =
+                host.unwrap_or_else(|| self.bgp_hops(id, prefix, &plain, false, rib));
             underlay.retain(|hop| *hop != NextHop::Discard);
         }
-        let was_base = self.fib.route(id, prefix).is_some_and(|old| old.kind <= RouteKind::Kernel);
-        if self.fib.set_route(id, prefix, kind, &hops, &underlay) {
+        let plain_kind = if underlay.is_empty() { kind } else { plain_kind };
+        let was_base =
+            self.fib.route(id, prefix).is_some_and(|old| old.plain_kind <= RouteKind::Kernel);
+        if self.fib.set_route(id, prefix, (kind, &hops), (plain_kind, &underlay)) {
             self.underlay.route_changed(&self.fib, id, prefix);
-            self.gateways_outdated |= was_base || kind <= RouteKind::Kernel;
+            self.gateways_outdated |= was_base || plain_kind <= RouteKind::Kernel;
         }
     }
 
     /// The next hops of the best path, and of its equals of the same kind.
-    fn bgp_hops(&self, id: TableId, prefix: IpNet, paths: &[Path], rib: &Rib) -> (RouteKind, Hops) {
+    fn bgp_hops(
+        &mut self,
+        id: TableId,
+        prefix: IpNet,
+        paths: &[Path],
+        by_color: bool,
+        rib: &Rib,
+    ) -> (RouteKind, Hops) {
         let equals = sidway_bgp::ranked(paths)
             .filter(|(path, rank)| rank.is_equal_cost() && path.unusable.is_none());
-        let mut found = equals.filter_map(|(path, _)| self.hop(id, prefix, path, rib));
+        let mut found = equals.filter_map(|(path, _)| self.hop(id, prefix, path, by_color, rib));
         let Some((kind, first)) = found.next() else { return (RouteKind::Bgp, Hops::new()) };
         let mut hops = Hops::from_iter([first]);
         hops.extend(found.filter(|(other, _)| *other == kind).map(|(_, hop)| hop));
@@ -184,10 +196,11 @@ impl Services {
     }
 
     fn hop(
-        &self,
+        &mut self,
         id: TableId,
         prefix: IpNet,
         path: &Path,
+        by_color: bool,
         rib: &Rib,
     ) -> Option<(RouteKind, NextHop)> {
         let family =
@@ -204,13 +217,28 @@ impl Services {
             };
             return Some((RouteKind::Leaked, hop));
         }
-        Some(match path.sid(family) {
+        let wish = by_color.then(|| Wish::of(&path.attributes)).flatten();
+        // Without a SID, only a route from inside the domain chooses a way through it.
+        let is_inside = id == TableId::GLOBAL && path.source.kind != SourceKind::External;
+        Some(match (path.sid(family).transpose().ok()?, wish) {
             // An injected route may have a SID of ours. Its traffic comes here, and does not leave
             // by it.
-            Some(Ok(sid)) if self.underlay.is_own(sid) => return None,
-            Some(sid) => (RouteKind::Srv6, NextHop::Encapsulate { segments: vec![sid.ok()?] }),
-            None if gateway.is_unspecified() => (RouteKind::Bgp, NextHop::Discard),
-            None => (RouteKind::Bgp, NextHop::Unresolved { table: id, gateway }),
+            (Some(sid), _) if self.underlay.is_own(sid) => return None,
+            (Some(sid), None) => (RouteKind::Srv6, NextHop::Encapsulate { segments: vec![sid] }),
+            (Some(sid), Some(wish)) => {
+                let service = Service { sid, locator_bits: locator_bits(path).unwrap_or(128) };
+                (RouteKind::Srv6, self.steer(wish, Some(service)))
+            }
+            (None, _) if gateway.is_unspecified() => (RouteKind::Bgp, NextHop::Discard),
+            (None, Some(wish)) if is_inside && self.underlay.policies.steers(&wish) => {
+                (RouteKind::Srv6, self.steer(wish, None))
+            }
+            (None, _) => (RouteKind::Bgp, NextHop::Unresolved { table: id, gateway }),
         })
     }
+}
+
+fn locator_bits(path: &Path) -> Option<u8> {
+    let structure = path.attributes.prefix_sid.as_ref()?.l3()?.ok()?.structure?;
+    structure.block.checked_add(structure.node).filter(|bits| *bits > 0)
 }

@@ -11,7 +11,8 @@ use sidway_bgp::{Path, Unusable};
 use sidway_fib::{NextHop, TableId};
 use sidway_wire::Family;
 
-use crate::{Fib, RouteKind};
+use crate::policy::Directory;
+use crate::{Fib, RouteKind, Wish};
 
 /// Answers that no path needs any more are shed by starting afresh once there are this many, or
 /// twice as many as were needed after the last such start.
@@ -28,6 +29,7 @@ enum Reach {
 pub(crate) struct Underlay {
     pub(crate) reaches_everything: bool,
     pub(crate) locators: Vec<Ipv6Net>,
+    pub(crate) policies: Directory,
     /// By table, address, and the least preferred kind of route that may lead there.
     answers: BTreeMap<(TableId, IpAddr, RouteKind), Reach>,
     /// `None` while the paths are being assessed after a fresh start.
@@ -80,6 +82,16 @@ impl Underlay {
         if self.is_own(sid) {
             return Some(Unusable::OwnSid);
         }
+        // A policy is a way to the egress PE too (RFC 9252 §5).
+        self.best_effort_obstacle(fib, sid, path)
+            .filter(|_| !Wish::of(&path.attributes).is_some_and(|wish| self.policies.steers(&wish)))
+    }
+
+    pub(crate) fn reaches(&mut self, fib: &Fib, sid: Ipv6Addr) -> bool {
+        self.reach(fib, TableId::GLOBAL, sid.into(), RouteKind::Bgp) == Reach::Yes
+    }
+
+    fn best_effort_obstacle(&mut self, fib: &Fib, sid: Ipv6Addr, path: &Path) -> Option<Unusable> {
         let mut reach = |address| self.reach(fib, TableId::GLOBAL, address, RouteKind::Bgp);
         if reach(sid.into()) != Reach::Yes {
             return Some(Unusable::SidUnreachable);
@@ -112,23 +124,28 @@ impl Underlay {
 
     /// Whether every path must be assessed again.
     pub(crate) fn take_outdated(&mut self) -> bool {
-        let crowded = self.limit.is_some_and(|limit| self.answers.len() > limit);
+        let crowded = self.limit.is_some_and(|limit| self.remembered() > limit);
         let outdated = std::mem::take(&mut self.outdated) || crowded;
         if outdated {
             (self.answers, self.limit) = (BTreeMap::new(), None);
+            self.policies.consulted.clear();
         }
         outdated
     }
 
     /// Every path has been assessed.
     pub(crate) fn settle(&mut self) {
-        self.limit.get_or_insert(FIRST_LIMIT.max(2 * self.answers.len()));
+        self.limit.get_or_insert(FIRST_LIMIT.max(2 * self.remembered()));
+    }
+
+    fn remembered(&self) -> usize {
+        self.answers.len() + self.policies.consulted.len()
     }
 }
 
 fn look_up(fib: &Fib, (table, address, worst): (TableId, IpAddr, RouteKind)) -> Reach {
     let Some((_, route)) = fib.longest_match(table, address, worst) else { return Reach::No };
-    match fib.hops(route) {
+    match fib.plain_hops(route) {
         [NextHop::Local] => Reach::Own,
         [NextHop::Discard] => Reach::No,
         _ => Reach::Yes,

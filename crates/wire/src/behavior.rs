@@ -14,13 +14,17 @@ const SERVICES: [&str; 9] = ["DX6", "DX4", "DT6", "DT4", "DT46", "DX2", "DX2V", 
 const LAST_NAMED: u16 = 124;
 
 impl Behavior {
+    pub const END: Self = Self(1);
+    pub const END_X: Self = Self(5);
+    pub const END_B6_ENCAPS: Self = Self(14);
+    pub const END_B6_ENCAPS_RED: Self = Self(27);
     pub const END_DX6: Self = Self(16);
     pub const END_DX4: Self = Self(17);
     pub const END_DT6: Self = Self(18);
     pub const END_DT4: Self = Self(19);
     pub const END_DT46: Self = Self(20);
     const END_DT2M: Self = Self(24);
-    const OPAQUE: Self = Self(0xffff);
+    pub const OPAQUE: Self = Self(0xffff);
 
     /// The uSID (NEXT-CSID) form of a service behaviour. Any other behaviour stays as it is.
     pub fn micro(self) -> Self {
@@ -43,6 +47,8 @@ impl fmt::Display for Behavior {
             1 => f.write_str("End"),
             5 => f.write_str("End.X"),
             9 => f.write_str("End.T"),
+            14 => f.write_str("End.B6.Encaps"),
+            27 => f.write_str("End.B6.Encaps.Red"),
             16..=24 => write!(f, "End.{}", service(16)),
             60..=68 => write!(f, "u{}", service(60)),
             116..=124 => write!(f, "End.{} with REPLACE-CSID", service(116)),

@@ -27,6 +27,9 @@ pub enum Family {
     Vpnv6,
     /// Route-target membership (RFC 4684).
     Rtc,
+    /// By the version of their endpoints (RFC 9830).
+    SrPolicyIpv4,
+    SrPolicyIpv6,
 }
 
 impl AfiSafi {
@@ -68,7 +71,15 @@ impl fmt::Display for AfiSafi {
 }
 
 impl Family {
-    pub const ALL: [Self; 5] = [Self::Ipv4, Self::Ipv6, Self::Vpnv4, Self::Vpnv6, Self::Rtc];
+    pub const ALL: [Self; 7] = [
+        Self::Ipv4,
+        Self::Ipv6,
+        Self::Vpnv4,
+        Self::Vpnv6,
+        Self::Rtc,
+        Self::SrPolicyIpv4,
+        Self::SrPolicyIpv6,
+    ];
 
     pub fn code(self) -> AfiSafi {
         let (afi, safi) = match self {
@@ -77,6 +88,8 @@ impl Family {
             Self::Vpnv4 => (1, 128),
             Self::Vpnv6 => (2, 128),
             Self::Rtc => (1, 132),
+            Self::SrPolicyIpv4 => (1, 73),
+            Self::SrPolicyIpv6 => (2, 73),
         };
         AfiSafi { afi, safi }
     }
@@ -95,6 +108,10 @@ impl Family {
 
     pub fn is_vpn(self) -> bool {
         matches!(self, Self::Vpnv4 | Self::Vpnv6)
+    }
+
+    pub fn is_policy(self) -> bool {
+        matches!(self, Self::SrPolicyIpv4 | Self::SrPolicyIpv6)
     }
 
     /// Whether the routes lead to IPv4 prefixes.

@@ -15,6 +15,7 @@ mod nlri;
 mod notification;
 mod open;
 mod parse;
+mod policy;
 mod rd;
 mod sid;
 mod text;
@@ -22,8 +23,9 @@ mod update;
 
 pub use asn::Asn;
 pub use attribute::{
-    Aggregator, AsPath, Attributes, Community, ExtendedCommunity, LargeCommunity, Origin,
-    PrefixSid, RouteTarget, Segment, SegmentKind, SentAttribute, UnknownAttribute,
+    Aggregator, AsPath, Attributes, CandidatePath, Community, ExtendedCommunity, LargeCommunity,
+    Origin, PolicySegment, PolicySid, PrefixSid, RouteTarget, Segment, SegmentKind, SegmentList,
+    SentAttribute, TunnelEncapsulation, UnknownAttribute,
 };
 pub use behavior::Behavior;
 pub use capability::{AddPath, Capability, GracefulRestart};
@@ -33,6 +35,7 @@ pub use next_hop::NextHop;
 pub use nlri::{Label, Nlri, Route, TargetMembership};
 pub use notification::{ErrorKind, Notification};
 pub use open::Open;
+pub use policy::{Color, ColorOnly, PolicyKey};
 pub use rd::RouteDistinguisher;
 pub use sid::{InvalidSid, ServiceSid, SidStructure};
 pub use text::{Hex, ParseError};

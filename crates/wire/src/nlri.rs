@@ -1,6 +1,7 @@
 //! What a route leads to: the NLRI of each family.
 
 use std::fmt;
+use std::net::IpAddr;
 
 use bytes::BufMut;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
@@ -10,8 +11,8 @@ use nom::combinator::cond;
 use nom::multi::many0;
 use nom::number::complete::{be_u8, be_u32};
 
-use crate::parse::{INVALID, Parsed, octets, whole};
-use crate::{Asn, ExtendedCommunity, Family, Hex, RouteDistinguisher, RouteTarget};
+use crate::parse::{INVALID, Parsed, ipv4, ipv6, octets, whole};
+use crate::{Asn, ExtendedCommunity, Family, Hex, PolicyKey, RouteDistinguisher, RouteTarget};
 
 /// The key of a route. Bits beyond a prefix's length are zero.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -19,6 +20,8 @@ pub enum Nlri {
     Unicast(IpNet),
     Vpn(RouteDistinguisher, IpNet),
     Rtc(TargetMembership),
+    /// One candidate path of a policy, by its distinguisher (RFC 9830 §2.1).
+    Policy(PolicyKey, u32),
 }
 
 /// The three octets of a label field, as they stand on the wire (RFC 8277 §2.2).
@@ -55,13 +58,15 @@ impl Nlri {
             Self::Unicast(prefix) => Family::unicast(prefix),
             Self::Vpn(_, prefix) => Family::vpn(prefix),
             Self::Rtc(_) => Family::Rtc,
+            Self::Policy(key, _) if key.endpoint.is_ipv4() => Family::SrPolicyIpv4,
+            Self::Policy(..) => Family::SrPolicyIpv6,
         }
     }
 
     pub fn prefix(&self) -> Option<IpNet> {
         match *self {
             Self::Unicast(prefix) | Self::Vpn(_, prefix) => Some(prefix),
-            Self::Rtc(_) => None,
+            Self::Rtc(_) | Self::Policy(..) => None,
         }
     }
 
@@ -79,6 +84,7 @@ impl fmt::Display for Nlri {
             Self::Unicast(prefix) => prefix.fmt(f),
             Self::Vpn(rd, prefix) => write!(f, "{rd} {prefix}"),
             Self::Rtc(membership) => membership.fmt(f),
+            Self::Policy(key, distinguisher) => write!(f, "{key} distinguisher {distinguisher}"),
         }
     }
 }
@@ -187,6 +193,15 @@ impl Route {
                 let (input, bits) = leading_bits(input, length)?;
                 (input, Nlri::Rtc(TargetMembership { length, bits }))
             }
+            Family::SrPolicyIpv4 | Family::SrPolicyIpv6 => {
+                let (input, (distinguisher, color)) = (be_u32, be_u32).parse(input)?;
+                let (input, endpoint) = match (family, length) {
+                    (Family::SrPolicyIpv4, 96) => ipv4.map(IpAddr::V4).parse(input)?,
+                    (Family::SrPolicyIpv6, 192) => ipv6.map(IpAddr::V6).parse(input)?,
+                    _ => return Err(INVALID),
+                };
+                (input, Nlri::Policy(PolicyKey { color, endpoint }, distinguisher))
+            }
         };
         Ok((input, Self { nlri, label, path_id: path_id.unwrap_or(0) }))
     }
@@ -209,6 +224,13 @@ impl Route {
             Nlri::Rtc(TargetMembership { length, bits }) => {
                 out.push(length);
                 out.extend_from_slice(&bits[..length.div_ceil(8).into()]);
+            }
+            Nlri::Policy(PolicyKey { color, endpoint }, distinguisher) => {
+                let endpoint = IpNet::from(endpoint);
+                out.push(64 + endpoint.prefix_len());
+                out.put_u32(distinguisher);
+                out.put_u32(color);
+                put_prefix(endpoint, out);
             }
         }
     }

@@ -20,6 +20,11 @@ fn describe(route: &Route, attributes: Option<&Attributes>, add_path: bool) -> V
             put("rd", json!(rd.to_string()));
             put("prefix", json!(prefix.to_string()));
         }
+        Nlri::Policy(key, distinguisher) => {
+            put("distinguisher", json!(distinguisher));
+            put("color", json!(key.color));
+            put("endpoint", json!(key.endpoint));
+        }
         Nlri::Rtc(membership) => {
             put("rtc_length", json!(membership.length()));
             if membership.length() > 0 {
@@ -101,5 +106,5 @@ fn every_message_decodes_to_its_routes_and_survives_a_relay() {
             assert_eq!(Message::decode(&mut &again[..], codec), Ok(Some(message)), "{id}");
         }
     }
-    assert!(routes >= 336, "only {routes} routes were compared");
+    assert!(routes >= 340, "only {routes} routes were compared");
 }

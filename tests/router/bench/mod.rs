@@ -224,7 +224,7 @@ fn change(line: &str) -> v1::Change {
         "update" => Update(object()),
         "put" => Put(object()),
         _ => {
-            let kind = (1..8)
+            let kind = (1..)
                 .find(|number| word(v1::ObjectKind::try_from(*number).unwrap()) == kind)
                 .unwrap();
             let mut parts = rest.split(' ').map(str::to_owned);

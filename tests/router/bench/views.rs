@@ -3,10 +3,14 @@
 use std::collections::BTreeSet;
 
 use sidway_api::{v1, word};
-use sidway_daemon::api::{self, FibQuery, RouteQuery};
-use sidway_fib::{Entry, Key};
+use sidway_daemon::api::{self, FibQuery, PolicyQuery, RouteQuery};
+use sidway_fib::{Entry, Key, PolicyId, Service};
 
 use super::Bench;
+
+fn spaced(segments: impl Iterator<Item = std::net::Ipv6Addr>) -> String {
+    segments.map(|segment| segment.to_string()).collect::<Vec<_>>().join(" ")
+}
 
 impl Bench {
     pub(crate) fn neighbor(&self, address: &str) -> v1::Neighbor {
@@ -66,15 +70,44 @@ impl Bench {
         };
         let Entry::Group { hops, .. } = &self.entries[&Key::Group(*group)] else { panic!() };
         let describe = |hop: &sidway_fib::NextHop| match hop {
-            Encapsulate { segments } => {
-                segments.iter().map(ToString::to_string).collect::<Vec<_>>().join(" ")
-            }
+            Encapsulate { segments } => spaced(segments.iter().copied()),
+            Steer { steering, service } => match self.entries[&Key::Steering(*steering)] {
+                Entry::Steering { policy: Some(policy), .. } => self.lists(policy, *service),
+                _ => service.unwrap().sid.to_string(),
+            },
             Via { gateway, .. } => format!("via {gateway}"),
             Lookup(table) => format!("in {}", services.table(*table).unwrap().vrf.unwrap().name),
             Attached(id) => format!("on {}", services.interface(*id).unwrap().name),
             other => format!("{other:?}"),
         };
         hops.iter().map(describe).collect()
+    }
+
+    /// A policy as the dataplane has it: "drop", or its lists with their weights if it has several.
+    pub(crate) fn lists(&self, id: PolicyId, service: Option<Service>) -> String {
+        let Entry::Policy { policy, .. } = &self.entries[&Key::Policy(id)] else { panic!() };
+        match &policy.lists[..] {
+            [] => "drop".to_owned(),
+            [only] => spaced(policy.path(only, service)),
+            lists => (lists.iter())
+                .map(|list| format!("{}x {}", list.weight, spaced(policy.path(list, service))))
+                .collect::<Vec<_>>()
+                .join(" | "),
+        }
+    }
+
+    pub(crate) fn policies(&self) -> Vec<v1::SrPolicy> {
+        let mut query = PolicyQuery::new(&self.router, &Default::default());
+        std::iter::from_fn(|| query.next_page(&self.router)).flatten().collect()
+    }
+
+    /// The candidate paths of all policies, as "discriminator status: reason".
+    pub(crate) fn candidates(&self) -> Vec<String> {
+        let paths = self.policies().into_iter().flat_map(|policy| policy.candidate_paths);
+        let line = |p: v1::SrCandidatePath| {
+            format!("{} {}: {}", p.discriminator, word(p.status()), p.reason)
+        };
+        paths.map(|path| line(path).trim_end_matches(": ").to_owned()).collect()
     }
 
     /// The router's SIDs that the dataplane has been given, as "VRF behavior address".

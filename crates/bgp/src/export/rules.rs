@@ -151,7 +151,10 @@ impl Audience<'_> {
     fn check_scope(&self, nlri: &Nlri, path: &Path) -> Result<(), Withheld> {
         let (neighbor, attributes, family) = (self.neighbor, &path.attributes, nlri.family());
         let forbids = |community: &Community| match *community {
-            Community::NO_ADVERTISE => true,
+            // On a policy that we originate, it is meant for the receiver (RFC 9830 §4.1).
+            Community::NO_ADVERTISE => {
+                !(family.is_policy() && path.source.kind == SourceKind::Local)
+            }
             Community::NO_EXPORT | Community::NO_EXPORT_SUBCONFED => neighbor.external,
             _ => false,
         };
@@ -205,7 +208,7 @@ impl Audience<'_> {
             addresses.clone().find(IpAddr::is_ipv6).filter(|_| self.takes_ipv6_next_hop(family));
         match family {
             Family::Ipv6 => return ipv6.ok_or(Withheld::NoIpv6Address),
-            Family::Rtc => addresses.next(),
+            Family::Rtc | Family::SrPolicyIpv4 | Family::SrPolicyIpv6 => addresses.next(),
             // An egress PE gives an IPv6 address where it can (RFC 9252 §5).
             _ if has_sid || family == Family::Vpnv6 => ipv6.or(ipv4),
             _ => ipv4.or(ipv6),

@@ -3,7 +3,7 @@
 mod pattern;
 
 use serde::{Deserialize, Serialize};
-use sidway_wire::{Asn, Attributes, ExtendedCommunity, Nlri, RouteTarget};
+use sidway_wire::{Asn, Attributes, Color, ColorOnly, Nlri, RouteTarget};
 
 pub use pattern::{AnyCommunity, AsPathPattern, PrefixRange};
 
@@ -58,6 +58,7 @@ pub struct Edits {
     pub add_communities: Vec<AnyCommunity>,
     /// Replaces all colours.
     pub color: Option<u32>,
+    pub color_only: Option<ColorOnly>,
     pub prepend: Vec<Asn>,
 }
 
@@ -97,7 +98,7 @@ impl Conditions {
         any(&self.prefixes, |range| nlri.prefix().is_some_and(|prefix| range.matches(prefix)))
             && any(&self.communities, |community| community.is_on(attributes))
             && any(&self.route_targets, |target| extended.contains(&(*target).into()))
-            && any(&self.colors, |color| extended.iter().any(|c| c.color() == Some(*color)))
+            && any(&self.colors, |color| attributes.colors().any(|c| c.value == *color))
             && self.as_path.as_ref().is_none_or(|pattern| pattern.matches(&attributes.as_path))
     }
 }
@@ -113,9 +114,8 @@ impl Edits {
         }
         self.remove_communities.iter().for_each(|community| community.remove_from(attributes));
         self.add_communities.iter().for_each(|community| community.add_to(attributes));
-        if let Some(color) = self.color {
-            attributes.extended_communities.retain(|community| community.color().is_none());
-            attributes.extended_communities.push(ExtendedCommunity::from_color(color));
+        if let Some(value) = self.color {
+            attributes.set_color(Color { value, only: self.color_only });
         }
         self.prepend.iter().rev().for_each(|asn| attributes.as_path.prepend(*asn));
     }

@@ -82,6 +82,8 @@ pub enum Unusable {
     Filtered,
     #[error("the eBGP neighbor has no import-filter (RFC 8212)")]
     NoImportFilter,
+    #[error("it has neither NO_ADVERTISE nor a route target that names a headend (RFC 9830)")]
+    NoHeadend,
     #[error("it has no SRv6 SID")]
     NoSid,
     #[error("its SID is in one of our own locators")]

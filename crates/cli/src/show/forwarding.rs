@@ -51,10 +51,14 @@ pub(super) fn sids(out: &mut impl Write, sids: Vec<Sid>) -> io::Result<()> {
             (word(sid.state()), if sid.explicit { "explicit" } else { "allocated" });
         let (address, origin) =
             sid.sid.map_or(("none".to_owned(), ""), |address| (address, origin));
-        let towards = way(&sid.via, &sid.interface);
+        let towards = match (&sid.policy, &sid.segments[..]) {
+            (Some(policy), _) => format!("policy {policy}"),
+            (None, []) => way(&sid.via, &sid.interface),
+            (None, segments) => format!("<{}>", segments.join(", ")),
+        };
         [
             address,
-            sid.behavior,
+            [vec![sid.behavior], sid.flavors].concat().join(" "),
             table_name(&sid.vrf),
             towards,
             cell(&sid.locator),
@@ -110,12 +114,15 @@ pub(super) fn interfaces(out: &mut impl Write, interfaces: Vec<Interface>) -> io
 }
 
 pub(crate) fn next_hop(hop: &NextHop) -> String {
-    match hop.action() {
+    let action = match hop.action() {
         NextHopAction::Forward => way(&hop.via, &hop.interface),
         NextHopAction::Encapsulate => format!("encapsulate <{}>", hop.segments.join(", ")),
         NextHopAction::Lookup => format!("look up in {}", table_name(hop.vrf())),
         other => word(other),
-    }
+    };
+    let policy = hop.policy.as_ref().map(|policy| format!(" by policy {policy}"));
+    let weight = hop.weight.map(|weight| format!(", weight {weight}"));
+    format!("{action}{}{}", cell(&policy), cell(&weight))
 }
 
 fn way(via: &Option<String>, interface: &Option<String>) -> String {

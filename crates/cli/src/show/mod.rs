@@ -2,6 +2,7 @@
 
 mod forwarding;
 mod neighbors;
+mod policies;
 mod routes;
 
 use std::io::{self, Write};
@@ -45,6 +46,8 @@ enum Topic {
     Vrfs,
     /// The router's own SIDs, with their counters
     Sids,
+    /// SR policies: their candidate paths, which is active and why, and their counters
+    Policies,
     /// Forwarding entries, and whether the dataplane has them
     Fib {
         /// Only this VRF, or "global"
@@ -107,6 +110,10 @@ pub(crate) async fn run(
         Topic::Fib { vrf } => {
             let request = ListFibRequest { vrf: vrf.unwrap_or_default() };
             output.list(client.list_fib(request).await, |page| page.entries, forwarding::fib).await
+        }
+        Topic::Policies => {
+            let reply = client.list_policies(ListPoliciesRequest {}).await;
+            output.list(reply, |page| page.policies, policies::list).await
         }
         Topic::Interfaces => {
             let reply = client.list_interfaces(ListInterfacesRequest {}).await;

@@ -22,7 +22,7 @@ pub(super) struct Arguments {
     /// Only this VRF, or "global"
     #[arg(long, value_name = "NAME")]
     vrf: Option<String>,
-    /// Only this family: vpnv4, vpnv6, ipv4, ipv6 or rtc
+    /// Only this family: vpnv4, vpnv6, ipv4, ipv6, sr-policy-ipv4, sr-policy-ipv6 or rtc
     #[arg(long)]
     family: Option<String>,
     /// Only the routes from this neighbor
@@ -124,6 +124,10 @@ pub(super) fn details(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()
             }
         });
         let unknown: Vec<_> = r.unknown_attributes.iter().map(u32::to_string).collect();
+        let path = r.candidate_path.clone().unwrap_or_default();
+        let lists: Vec<_> = (path.segment_lists.iter())
+            .map(|list| format!("<{}> weight {}", list.segments.join(", "), list.weight))
+            .collect();
         fields(
             out,
             [
@@ -138,6 +142,9 @@ pub(super) fn details(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()
                 ("behavior", cell(&r.behavior)),
                 ("structure", cell(&structure)),
                 ("label field", cell(&r.label)),
+                ("preference", cell(&r.candidate_path.as_ref().map(|path| path.preference))),
+                ("segment lists", lists.join(", ")),
+                ("binding SID", path.binding_sids.join(" ")),
                 ("origin", r.origin),
                 ("AS path", r.as_path),
                 ("MED", cell(&r.med)),

@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use ipnet::IpNet;
 use sidway_api::v1::{self, InstallState, InterfaceState, ListFibRequest, NextHopAction};
-use sidway_fib::{Counters, Endpoint, InterfaceId, NextHop, TableId};
-use sidway_services::{Installation, RouteKind, RouteStatus};
+use sidway_fib::{Counters, Endpoint, InterfaceId, NextHop, PolicyId, Service, TableId};
+use sidway_services::{Installation, RouteKind, RouteStatus, StaticRoute, Target};
 use tonic::Status;
 
 use super::{Names, find_table, texts, vrf_name};
@@ -62,11 +62,21 @@ pub fn sids(router: &Router, counters: &Counters) -> Vec<v1::Sid> {
             vrf: status.vrf.unwrap_or_default().to_owned(),
             locator: status.locator.map(str::to_owned),
             explicit: status.explicit,
+            flavors: texts(status.flavors),
+            policy: status.policy.map(|key| key.to_string()),
             ..v1::Sid::default()
         };
-        if let Endpoint::CrossConnect { interface, gateway, .. } = status.endpoint {
-            (shown.interface, shown.via) =
-                (interface_name(router, *interface), Some(gateway.to_string()));
+        match *status.endpoint {
+            Endpoint::CrossConnect { interface, gateway, .. }
+            | Endpoint::Adjacency { interface, gateway, .. } => {
+                (shown.interface, shown.via) =
+                    (interface_name(router, interface), Some(gateway.to_string()));
+            }
+            Endpoint::Binding { policy, .. } if status.policy.is_none() => {
+                let lists = router.policy(policy).into_iter().flat_map(|policy| &policy.lists);
+                shown.segments = texts(lists.flat_map(|list| &list.segments));
+            }
+            _ => {}
         }
         match status.sid {
             Err(reason) => (shown.state, shown.reason) = (InstallState::Inactive.into(), reason),
@@ -138,28 +148,36 @@ impl FibQuery {
             page.push(fib_entry(router, table, &route));
         }
         if page.len() < PAGE {
-            for (route, reason) in router.services.idle_static_routes(table) {
-                let (interface, via) =
-                    (route.interface.clone(), route.via.map(|via| via.to_string()));
-                let hop = v1::NextHop {
-                    action: NextHopAction::Forward.into(),
-                    interface,
-                    via,
-                    ..v1::NextHop::default()
-                };
-                page.push(v1::FibEntry {
-                    vrf: vrf_name(router, table),
-                    prefix: route.prefix.to_string(),
-                    kind: RouteKind::Static.to_string(),
-                    next_hops: vec![hop],
-                    state: InstallState::Inactive.into(),
-                    reason: reason.to_owned(),
-                });
-            }
+            let idle = router.services.idle_static_routes(table).into_iter();
+            page.extend(idle.map(|(route, reason)| v1::FibEntry {
+                vrf: vrf_name(router, table),
+                reason: reason.to_string(),
+                ..idle_entry(route)
+            }));
             self.tables.pop();
             self.after = None;
         }
         Some(page)
+    }
+}
+
+fn idle_entry(route: &StaticRoute) -> v1::FibEntry {
+    let (interface, via) = (route.interface.clone(), route.via.map(|via| via.to_string()));
+    let mut hop = v1::NextHop { interface, via, ..v1::NextHop::default() };
+    let (mut kind, mut action) = (RouteKind::Steered, NextHopAction::Encapsulate);
+    match route.target() {
+        None => (kind, action) = (RouteKind::Static, NextHopAction::Forward),
+        Some(Target::Segments(segments)) => hop.segments = texts(segments),
+        Some(Target::Policy(key, sid)) => {
+            (hop.policy, hop.segments) = (Some(key.to_string()), texts(sid))
+        }
+    }
+    v1::FibEntry {
+        prefix: route.prefix.to_string(),
+        kind: kind.to_string(),
+        next_hops: vec![v1::NextHop { action: action.into(), ..hop }],
+        state: InstallState::Inactive.into(),
+        ..v1::FibEntry::default()
     }
 }
 
@@ -169,10 +187,41 @@ pub(super) fn fib_entry(
     route: &RouteStatus<'_>,
 ) -> v1::FibEntry {
     let (state, reason) = install_state(route.installation);
-    let next_hops = route.hops.iter().map(|hop| next_hop(names, hop)).collect();
+    let next_hops = route.hops.iter().flat_map(|hop| next_hops(names, hop)).collect();
     let (vrf, prefix, kind) =
         (vrf_name(names, table), route.prefix.to_string(), route.kind.to_string());
     v1::FibEntry { vrf, prefix, kind, next_hops, state, reason }
+}
+
+/// A hop over a policy stands for one for each of its segment lists.
+pub(super) fn next_hops(names: &impl Names, hop: &NextHop) -> Vec<v1::NextHop> {
+    match *hop {
+        NextHop::Steer { steering, service } if let Some(id) = names.steered_to(steering) => {
+            policy_hops(names, id, service)
+        }
+        _ => vec![next_hop(names, hop)],
+    }
+}
+
+pub(super) fn policy_hops(
+    names: &impl Names,
+    id: PolicyId,
+    service: Option<Service>,
+) -> Vec<v1::NextHop> {
+    let hop = |action: NextHopAction| v1::NextHop {
+        action: action.into(),
+        policy: names.policy_key(id).map(|key| key.to_string()),
+        ..v1::NextHop::default()
+    };
+    let Some(policy) = names.policy(id).filter(|policy| !policy.lists.is_empty()) else {
+        return vec![hop(NextHopAction::Discard)];
+    };
+    let lists = policy.lists.iter().map(|list| v1::NextHop {
+        segments: texts(policy.path(list, service)),
+        weight: (policy.lists.len() > 1).then_some(list.weight),
+        ..hop(NextHopAction::Encapsulate)
+    });
+    lists.collect()
 }
 
 fn next_hop(names: &impl Names, hop: &NextHop) -> v1::NextHop {
@@ -209,7 +258,7 @@ fn interface_name(names: &impl Names, id: InterfaceId) -> Option<String> {
     names.interface(id).map(str::to_owned)
 }
 
-fn install_state(installation: Installation<'_>) -> (i32, String) {
+pub(super) fn install_state(installation: Installation<'_>) -> (i32, String) {
     match installation {
         Installation::Pending => (InstallState::Pending.into(), String::new()),
         Installation::Installed => (InstallState::Installed.into(), String::new()),

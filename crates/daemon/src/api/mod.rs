@@ -9,10 +9,12 @@ mod injection;
 mod names;
 mod neighbors;
 mod objects;
+mod policies;
 mod refusal;
 mod routes;
 mod server;
 mod service;
+mod trace;
 mod watch;
 
 use sidway_fib::TableId;
@@ -24,8 +26,10 @@ pub use forwarding::{FibQuery, interfaces, sids, summary, vrfs};
 pub use injection::Injection;
 pub use neighbors::neighbors;
 pub use objects::{changed, list_objects, range_fault};
+pub use policies::PolicyQuery;
 pub use routes::RouteQuery;
 pub use server::Server;
+pub use trace::Trace;
 pub use watch::{FibWatch, NeighborWatch, RouteWatch, Topic, Watch};
 
 use crate::Router;
@@ -63,6 +67,6 @@ fn vrf_name(names: &impl Names, table: TableId) -> String {
     names.table(table).unwrap_or_default().to_owned()
 }
 
-fn texts<T: ToString>(items: impl IntoIterator<Item = T>) -> Vec<String> {
+pub(crate) fn texts<T: ToString>(items: impl IntoIterator<Item = T>) -> Vec<String> {
     items.into_iter().map(|item| item.to_string()).collect()
 }

@@ -4,13 +4,14 @@
 //! the two can never be validated differently.
 
 use std::collections::BTreeMap;
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 use serde_json::json;
 use sidway_api::v1::change::Operation;
 use sidway_api::v1::{self, ObjectKind, OwnedObject, Owner};
 use sidway_bgp::Remote;
+use sidway_wire::PolicyKey;
 use tonic::Status;
 
 use super::{named_vrf, optional};
@@ -97,6 +98,7 @@ fn read_kind(number: i32) -> Result<Option<Kind>, Status> {
         ObjectKind::Route => Kind::Route,
         ObjectKind::Sid => Kind::Sid,
         ObjectKind::Filter => Kind::Filter,
+        ObjectKind::SrPolicy => Kind::SrPolicy,
     }))
 }
 
@@ -116,11 +118,16 @@ fn read_key(key: &v1::ObjectKey, place: &str) -> Result<Key, Status> {
         Kind::Sid => {
             optional::<Ipv6Addr>(&field, &key.name, "an IPv6 address")?.map(|name| name.to_string())
         }
+        Kind::SrPolicy => {
+            optional::<PolicyKey>(&field, &key.name, "a color, a comma and an endpoint")?
+                .map(|name| name.to_string())
+        }
         _ => Some(key.name.clone()).filter(|name| !name.is_empty()),
     };
     let vrf = named_vrf(&key.vrf).map(str::to_owned);
     let next_hop = (!key.next_hop.is_empty()).then(|| {
-        key.next_hop.parse::<std::net::IpAddr>().map_or(key.next_hop.clone(), |via| via.to_string())
+        let part = |part: &str| part.parse::<IpAddr>().map_or(part.to_owned(), |a| a.to_string());
+        key.next_hop.split(',').map(part).collect::<Vec<_>>().join(",")
     });
     if (vrf.is_some() && !matches!(kind, Kind::Neighbor | Kind::Route))
         || (next_hop.is_some() && kind != Kind::Route)

@@ -9,17 +9,19 @@ use sidway_bgp::{
     Unusable, Withheld,
 };
 use sidway_fib::TableId;
+use sidway_services::usable_path;
 use sidway_wire::{Attributes, Family, Hex, Label, Nlri, PrefixSid};
 use tonic::Status;
 
-use super::{Names, find_table, neighbors, optional, texts, vrf_name};
+use super::{Names, find_table, neighbors, optional, policies, texts, vrf_name};
 use crate::Router;
 
 /// A page ends after this many paths, or after looking at this many destinations.
 const PAGE: usize = 256;
 const BUDGET: usize = 16_384;
 
-pub(super) const FAMILIES: &str = "one of vpnv4, vpnv6, ipv4, ipv6 and rtc";
+pub(super) const FAMILIES: &str =
+    "one of vpnv4, vpnv6, ipv4, ipv6, sr-policy-ipv4, sr-policy-ipv6 and rtc";
 
 /// A listing under way.
 pub struct RouteQuery {
@@ -254,6 +256,9 @@ impl<'a, N: Names> Entry<'a, N> {
             originator_id: attributes.originator_id.map(|id| id.to_string()),
             cluster_list: texts(&attributes.cluster_list),
             prefix_sid: attributes.prefix_sid.as_ref().map(|sid| Hex(sid.as_bytes()).to_string()),
+            candidate_path: (attributes.tunnel.as_ref())
+                .and_then(|tunnel| tunnel.candidate_path().ok())
+                .map(|path| policies::content(&path)),
             unknown_attributes: attributes
                 .unknown
                 .iter()
@@ -279,7 +284,13 @@ impl<'a, N: Names> Entry<'a, N> {
             };
             return (RouteStatus::Unusable, reason);
         }
-        let ignored = is_learned(path) && self.revision.offered && copies.is_empty();
+        let ignored = match self.revision.key.family.is_policy() {
+            true => {
+                usable_path(&path.attributes, self.names.router_id()).err().map(|e| e.to_string())
+            }
+            false => (is_learned(path) && self.revision.offered && copies.is_empty())
+                .then(|| "no VRF imports its route targets".to_owned()),
+        };
         let (status, reason) = match standing {
             Standing::Lost(step) if standing.is_equal_cost() => {
                 (RouteStatus::Equal, format!("equal to the best up to {step}"))
@@ -295,6 +306,6 @@ impl<'a, N: Names> Entry<'a, N> {
                 )
             }
         };
-        (status, if ignored { "no VRF imports its route targets".to_owned() } else { reason })
+        (status, ignored.unwrap_or(reason))
     }
 }

@@ -10,8 +10,8 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::calls::Caller;
 use super::{
-    FibQuery, FibWatch, Injection, NeighborWatch, RouteQuery, RouteWatch, forwarding, neighbors,
-    objects,
+    FibQuery, FibWatch, Injection, NeighborWatch, PolicyQuery, RouteQuery, RouteWatch, forwarding,
+    neighbors, objects,
 };
 
 /// Items in one message of a list.
@@ -32,6 +32,7 @@ impl RouterService for Caller {
     type ListSidsStream = BoxStream<ListSidsResponse>;
     type ListInterfacesStream = BoxStream<ListInterfacesResponse>;
     type ListFibStream = BoxStream<ListFibResponse>;
+    type ListPoliciesStream = BoxStream<ListPoliciesResponse>;
 
     async fn get_router(&self, _: Request<GetRouterRequest>) -> Reply<GetRouterResponse> {
         self.ask_with_counters(forwarding::summary).await.map(Response::new)
@@ -89,6 +90,19 @@ impl RouterService for Caller {
         Ok(Response::new(
             self.pages(query, FibQuery::next_page, |entries| ListFibResponse { entries }),
         ))
+    }
+
+    async fn list_policies(
+        &self,
+        _: Request<ListPoliciesRequest>,
+    ) -> Reply<Self::ListPoliciesStream> {
+        let query = self.ask_with_counters(PolicyQuery::new).await?;
+        let wrap = |policies| ListPoliciesResponse { policies };
+        Ok(Response::new(self.pages(query, PolicyQuery::next_page, wrap)))
+    }
+
+    async fn trace(&self, request: Request<TraceRequest>) -> Reply<TraceResponse> {
+        self.follow_packet(request.into_inner()).await.map(Response::new)
     }
 }
 

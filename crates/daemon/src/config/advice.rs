@@ -28,9 +28,21 @@ pub(super) fn for_key(key: &str) -> Option<&'static str> {
             r#"list them as AS:number or IPv4:number, as in ["65000:1"]"#
         }
         "site-of-origin" => r#"write AS:number or IPv4:number, as in "65000:1""#,
-        "families" => r#"list some of "vpnv4", "vpnv6", "ipv4", "ipv6" and "rtc""#,
+        "families" => {
+            r#"list some of "vpnv4", "vpnv6", "ipv4", "ipv6", "sr-policy-ipv4", "sr-policy-ipv6" and "rtc""#
+        }
         "send-sids" | "accept-sids" => r#"write true, false, or a list such as ["vpnv4", "vpnv6"]"#,
         "behavior" => r#"spell it as RFC 8986 does, as in behavior = "End.DT46""#,
+        "flavors" => r#"list them as in flavors = ["psp", "usd"]"#,
+        "color" => "write a number from 1 to 4294967295, as in color = 100",
+        "color-only" => r#"write "null-endpoint" or "any-endpoint""#,
+        "endpoint" => r#"write the far PE's BGP next hop, as in "2001:db8::2", or "::" for none"#,
+        "segments" => {
+            r#"list SIDs in the order of visiting, as in ["fc00:0:3:1::", "fc00:0:4:1::"]"#
+        }
+        "binding-sid" => r#"write a SID in one of the locators, or "auto""#,
+        "binding-behavior" => r#"write "End.B6.Encaps" or "End.B6.Encaps.Red""#,
+        "headends" => r#"list router ids, as in headends = ["10.255.0.1"]"#,
         "action" => r#"write action = "accept" or action = "reject""#,
         "prefixes" => {
             r#"list prefixes, each with "ge" and "le" if wanted, as in ["10.0.0.0/8 ge 16 le 24"]"#

@@ -142,6 +142,7 @@ impl Check<'_> {
                         "fill it, or remove it to match everything",
                     );
                 }
+                self.color_only(&format!("{place}.set"), rule.edits.color, rule.edits.color_only);
                 if rule.edits.prepend.len() > LONGEST_PREPEND {
                     self.problems.add(
                         format!("{place}.set.prepend"),

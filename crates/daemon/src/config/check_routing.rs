@@ -1,5 +1,6 @@
 //! Validation of `[[interface]]`, `[[route]]` and `[[vrf]]`.
 
+use std::collections::HashSet;
 use std::net::IpAddr;
 
 use sidway_services::StaticRoute;
@@ -81,7 +82,17 @@ impl Check<'_> {
                     format!("write \"{}\"", route.prefix.trunc()),
                 );
             }
+            let is_steered = route.segments.is_some()
+                || route.color.is_some()
+                || route.endpoint.is_some()
+                || route.sid.is_some();
             match (route.discard, route.via.is_some() || route.interface.is_some()) {
+                (false, false) if is_steered => self.target(&place, route),
+                _ if is_steered => self.problems.add(
+                    &place,
+                    "a route over segments or a policy has no other next hop",
+                    "remove `via`, `interface` and `discard`",
+                ),
                 (true, true) => self.problems.add(
                     format!("{place}.discard"),
                     "a route that discards has no next hop",
@@ -90,21 +101,45 @@ impl Check<'_> {
                 (false, false) => self.problems.add(
                     &place,
                     "this route leads nowhere",
-                    "add `via`, `interface` or `discard = true`",
+                    "add `via`, `interface`, `segments`, `color` and `endpoint`, or `discard = true`",
                 ),
                 _ => self.next_hop(&place, route),
             }
         }
-        let discarded: std::collections::HashSet<_> =
-            self.config.routes.iter().filter(|r| r.discard).map(|r| (&r.vrf, r.prefix)).collect();
-        for (index, route) in self.config.routes.iter().enumerate() {
-            if !route.discard && discarded.contains(&(&route.vrf, route.prefix)) {
-                self.problems.add(
-                    format!("route[{index}].prefix"),
-                    "another route discards this prefix",
-                    "remove one of the two",
-                );
+        let prefixes = |is_of_kind: fn(&StaticRoute) -> bool| -> HashSet<_> {
+            self.config
+                .routes
+                .iter()
+                .filter(|r| is_of_kind(r))
+                .map(|r| (&r.vrf, r.prefix))
+                .collect()
+        };
+        let (discarded, steered) = (prefixes(|r| r.discard), prefixes(|r| r.target().is_some()));
+        for (index, route) in self.config.routes.iter().enumerate().filter(|(_, r)| !r.discard) {
+            let cause = match (&route.vrf, route.prefix) {
+                key if discarded.contains(&key) => "another route discards this prefix",
+                key if steered.contains(&key) && route.target().is_none() => {
+                    "another route sends this prefix over segments"
+                }
+                _ => continue,
+            };
+            self.problems.add(format!("route[{index}].prefix"), cause, "remove one of the two");
+        }
+    }
+
+    fn target(&mut self, place: &str, route: &StaticRoute) {
+        match (&route.segments, route.color, route.endpoint, route.sid) {
+            (Some(segments), None, None, None) => self.segments(place, segments),
+            (None, Some(_), Some(endpoint), sid) => {
+                self.color(place, route.color);
+                self.endpoint(place, endpoint);
+                sid.inspect(|sid| self.remote_sid(format!("{place}.sid"), *sid));
             }
+            _ => self.problems.add(
+                place,
+                "this names neither one segment list nor one policy",
+                "give `segments` alone, or `color` and `endpoint` with an optional `sid`",
+            ),
         }
     }
 
@@ -158,6 +193,8 @@ impl Check<'_> {
                     "choose another name",
                 );
             }
+            self.color(&format!("vrf[{index}]"), vrf.color);
+            self.color_only(&format!("vrf[{index}]"), vrf.color, vrf.color_only);
             self.filter_names(
                 &format!("vrf[{index}]"),
                 vrf.import_filter.as_deref(),

@@ -2,16 +2,9 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use sidway_services::{Locator, SidMode, SidPlan, StaticSid};
+use sidway_services::{BindingSid, Locator, SidKind, SidMode, SidPlan, StaticSid, can_be_sid};
 
 use super::Check;
-
-fn is_routable(address: Ipv6Addr) -> bool {
-    !(address.is_unspecified()
-        || address.is_loopback()
-        || address.is_multicast()
-        || address.is_unicast_link_local())
-}
 
 impl Check<'_> {
     pub(super) fn locators(&mut self) {
@@ -28,7 +21,7 @@ impl Check<'_> {
                     format!("{prefix} has bits set beyond its length"),
                     format!("write \"{}\"", prefix.trunc()),
                 );
-            } else if !is_routable(prefix.addr()) || !(8..=120).contains(&length) {
+            } else if !can_be_sid(prefix.addr()) || !(8..=120).contains(&length) {
                 fault(
                     "prefix",
                     format!("{prefix} cannot be a locator"),
@@ -61,7 +54,7 @@ impl Check<'_> {
         if let Some(source) = self.config.source_address() {
             let given = self.config.dataplane.source_address.is_some();
             let place = if given { "dataplane.source-address" } else { "locator[0].prefix" };
-            if !is_routable(source) {
+            if !can_be_sid(source) {
                 self.problems.add(
                     place,
                     format!("{source} cannot be the source of routed packets"),
@@ -118,6 +111,16 @@ impl Check<'_> {
             self.static_sid(&format!("sid[{index}]"), sid);
             explicit.push((format!("sid[{index}].address"), sid.address));
         }
+        for (index, policy) in config.policies.iter().enumerate() {
+            let Some(BindingSid::Explicit(sid)) = policy.binding_sid else { continue };
+            let place = format!("sr-policy[{index}].binding-sid");
+            if policy.applies_to(config.bgp.router_id) {
+                self.explicit_sid(place.clone(), sid, None);
+                explicit.push((place, sid));
+            } else {
+                self.remote_sid(place, sid);
+            }
+        }
         self.unique("SID", explicit);
 
         let global = &config.global;
@@ -149,7 +152,7 @@ impl Check<'_> {
             .chain(config.source_address().map(IpAddr::V6));
         if config.locators.iter().any(|locator| locator.prefix.contains(&address)) {
             self.explicit_sid(format!("{place}.address"), address, None);
-        } else if !is_routable(address) || own.any(|own| own == address) {
+        } else if !can_be_sid(address) || own.any(|own| own == address) {
             self.problems.add(
                 format!("{place}.address"),
                 format!("{address} cannot be a SID"),
@@ -161,11 +164,26 @@ impl Check<'_> {
             let known = config.interfaces.iter().map(|interface| interface.name.as_str());
             self.problems.check_name(format!("{place}.interface"), "[[interface]]", name, known);
         }
-        let fix = match (sid.kind(), &sid.vrf, &sid.interface, sid.via) {
-            (Some((_, false)), _, None, None) | (Some((_, true)), None, Some(_), Some(_)) => return,
-            (Some((_, false)), ..) => "give it only `vrf`, or nothing for the global table",
-            (Some((_, true)), ..) => "give it `interface` and `via`, and no `vrf`",
-            (None, ..) => "use End.DT4, End.DT6, End.DT46, End.DX4 or End.DX6",
+        sid.segments.iter().for_each(|segments| self.segments(place, segments));
+        let fix = match (sid.kind(), &sid.vrf, &sid.interface, sid.via, &sid.segments) {
+            (Some(SidKind::Node), None, None, None, None)
+            | (Some(SidKind::Binding(_)), None, None, None, Some(_))
+            | (Some(SidKind::Table(_)), _, None, None, None)
+            | (Some(SidKind::CrossConnect(_)), None, Some(_), Some(_), None) => return,
+            (Some(SidKind::Adjacency), None, Some(name), Some(IpAddr::V6(_)), None)
+                if !config.interfaces.iter().any(|i| i.name == *name && i.vrf.is_some()) =>
+            {
+                return;
+            }
+            (Some(SidKind::Node), ..) => "give it no `vrf`, `interface`, `via` or `segments`",
+            (Some(SidKind::Adjacency), ..) => "give it only a global `interface` and an IPv6 `via`",
+            (Some(SidKind::Binding(_)), ..) => "give it only `segments`",
+            (Some(SidKind::Table(_)), ..) => "give it only `vrf`, or nothing for the global table",
+            (Some(SidKind::CrossConnect(_)), ..) => "give it `interface` and `via`, and no `vrf`",
+            (None, ..) => {
+                "use End, End.X, End.DT4, End.DT6, End.DT46, End.DX4, End.DX6, End.B6.Encaps \
+                 or End.B6.Encaps.Red"
+            }
         };
         let cause = if sid.kind().is_some() { "has the wrong keys" } else { "is not supported" };
         self.problems.add(format!("{place}.behavior"), format!("{} {cause}", sid.behavior), fix);
@@ -176,7 +194,7 @@ impl Check<'_> {
             let known = self.config.locators.iter().map(|locator| locator.name.as_str());
             self.problems.check_name(format!("{place}.locator"), "[[locator]]", name, known);
         }
-        let one = plan.sid.is_some() || plan.mode == Some(SidMode::PerVrf);
+        let one = plan.has_one_sid();
         let two =
             plan.ipv4_sid.or(plan.ipv6_sid).is_some() || plan.mode == Some(SidMode::PerFamily);
         if one && two {

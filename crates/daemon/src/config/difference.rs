@@ -50,7 +50,7 @@ fn details(old: &Value, new: &Value) -> Vec<String> {
         |value: &Value| if value.is_null() { "unset".to_owned() } else { value.to_string() };
     let changed = old.as_object().into_iter().flatten().filter(|(key, value)| new[key] != **value);
     let detail = |(key, value): (&String, &Value)| match key.as_str() {
-        "password" | "rule" => format!("{key}: changed"),
+        "password" | "rule" | "candidate-path" => format!("{key}: changed"),
         _ => format!("{key}: {} -> {}", shown(value), shown(&new[key])),
     };
     changed.map(detail).collect()

@@ -1,5 +1,7 @@
 //! What is valid, but is most likely not what the operator meant.
 
+use sidway_wire::Nlri;
+
 use super::{Backend, Config};
 use crate::document::Problems;
 
@@ -40,6 +42,18 @@ impl Config {
                     fix,
                 );
             }
+        }
+        let is_spoken = |family| self.neighbors.iter().any(|n| n.families().contains(family));
+        for (index, policy) in self.policies.iter().enumerate() {
+            let family = Nlri::Policy(policy.key(), 0).family();
+            let cause = match policy.paths().next() {
+                _ if is_spoken(family) => continue,
+                None => "this policy has no path, and no neighbor could send one",
+                _ if policy.applies_to(self.bgp.router_id) => continue,
+                _ => "this policy is for other routers, but no neighbor takes it",
+            };
+            let fix = format!("add \"{family}\" to a neighbor's `families`");
+            doubts.add(format!("sr-policy[{index}]"), cause, fix);
         }
         for (index, neighbor) in self.neighbors.iter().enumerate() {
             let has_filter = neighbor.import_filter.is_some() || neighbor.export_filter.is_some();

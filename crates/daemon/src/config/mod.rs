@@ -1,7 +1,9 @@
 //! The configuration file.
 
 mod advice;
+mod check_backend;
 mod check_bgp;
+mod check_policies;
 mod check_routing;
 mod check_sids;
 mod dataplane;
@@ -20,7 +22,7 @@ use serde::Deserialize;
 use sidway_bgp::{Filter, NeighborConfig, SpeakerConfig};
 use sidway_fib::Settings;
 use sidway_services::{
-    GlobalConfig, Intent, InterfaceConfig, Locator, StaticRoute, StaticSid, VrfConfig,
+    GlobalConfig, Intent, InterfaceConfig, Locator, PolicyConfig, StaticRoute, StaticSid, VrfConfig,
 };
 
 use crate::document::{self, Document, Problems, Source};
@@ -52,6 +54,8 @@ pub struct Config {
     pub(crate) filters: Vec<Filter>,
     #[serde(default, rename = "sid")]
     pub(crate) sids: Vec<StaticSid>,
+    #[serde(default, rename = "sr-policy")]
+    pub(crate) policies: Vec<PolicyConfig>,
     #[serde(default)]
     pub(crate) api: ApiConfig,
     /// The objects that were made through the API. They stand at the end of the lists above too.
@@ -111,6 +115,8 @@ impl Config {
             routes: self.routes.clone(),
             vrfs: self.vrfs.clone(),
             sids: self.sids.clone(),
+            policies: self.policies.clone(),
+            omit_last_segment: self.dataplane.omit_last_segment,
             filters: self.filters.iter().cloned().map(Rc::new).collect(),
         }
     }
@@ -124,6 +130,8 @@ impl Config {
         check.interfaces();
         check.routes();
         check.vrfs();
+        check.policies();
+        check.behaviors(&self.backend().supported());
         check.neighbors();
         check.filters();
         check.problems

@@ -6,7 +6,9 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 use sidway_bgp::{Filter, NeighborConfig};
-use sidway_services::{InterfaceConfig, Locator, StaticRoute, StaticSid, VrfConfig};
+use sidway_services::{
+    InterfaceConfig, Locator, PolicyConfig, StaticRoute, StaticSid, Target, VrfConfig,
+};
 
 use super::Config;
 
@@ -72,6 +74,7 @@ objects! {
     Interface(InterfaceConfig) in interfaces as "interface";
     Route(StaticRoute) in routes as "route";
     Sid(StaticSid) in sids as "sid";
+    SrPolicy(PolicyConfig) in policies as "sr-policy";
     Neighbor(NeighborConfig) in neighbors as "neighbor";
 }
 
@@ -111,6 +114,7 @@ impl Object {
             | Self::Vrf(VrfConfig { name, .. })
             | Self::Interface(InterfaceConfig { name, .. }) => (name.clone(), None, None),
             Self::Sid(sid) => (sid.address.to_string(), None, None),
+            Self::SrPolicy(policy) => (policy.key().to_string(), None, None),
             Self::Neighbor(neighbor) => (neighbor.address.to_string(), neighbor.vrf.clone(), None),
             Self::Route(route) => {
                 // A link-local gateway may be the same on several links.
@@ -118,7 +122,11 @@ impl Object {
                     (Some(via), Some(interface)) => Some(format!("{via}%{interface}")),
                     (via, interface) => via.map(|via| via.to_string()).or(interface.clone()),
                 };
-                (route.prefix.to_string(), route.vrf.clone(), hop)
+                let target = route.target().map(|target| match target {
+                    Target::Segments(segments) => crate::api::texts(segments).join(","),
+                    Target::Policy(key, _) => key.to_string(),
+                });
+                (route.prefix.to_string(), route.vrf.clone(), hop.or(target))
             }
         };
         Key { kind: self.kind(), vrf, name, next_hop }
@@ -146,7 +154,11 @@ impl fmt::Display for Fault {
 
 /// A place in the file's terms, in those of `proto/`.
 pub(crate) fn field_name(place: &str) -> String {
-    place.replace('-', "_").replace("rule[", "rules[")
+    place
+        .replace('-', "_")
+        .replace("rule[", "rules[")
+        .replace("_path[", "_paths[")
+        .replace("_list[", "_lists[")
 }
 
 impl Config {

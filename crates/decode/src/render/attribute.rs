@@ -4,14 +4,13 @@ use sidway_wire::{
     AfiSafi, Codec, Hex, InvalidSid, PrefixSid, SentAttribute, ServiceSid, SidStructure,
 };
 
-use super::joined;
+use super::{joined, policy};
 
 const PARTIAL: u8 = 0x20;
 
 pub(super) fn name(attribute: SentAttribute<'_>) -> String {
     let unread = match attribute.code() {
         22 => Some("PMSI_TUNNEL"),
-        23 => Some("TUNNEL_ENCAPSULATION"),
         26 => Some("AIGP"),
         29 => Some("BGP-LS"),
         35 => Some("OTC"),
@@ -56,6 +55,7 @@ fn read(attribute: SentAttribute<'_>, codec: Codec) -> Option<Vec<String>> {
             AfiSafi { afi: u16::from_be_bytes([high, low]), safi }.to_string()
         }
         16 => joined(read.extended_communities, " "),
+        23 => return Some(policy::lines(&read.tunnel?.candidate_path().ok()?)),
         32 => joined(read.large_communities, " "),
         40 => return Some(prefix_sid(&read.prefix_sid?)),
         _ => return None,

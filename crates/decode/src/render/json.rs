@@ -5,7 +5,7 @@ use sidway_wire::{
     Announcement, Hex, Label, Message, Nlri, Open, Remedy, Route, SentAttribute, Update,
 };
 
-use super::{Utc, attribute, service_of};
+use super::{Utc, attribute, policy, service_of};
 use crate::stream::type_name;
 use crate::{Decoded, Place};
 
@@ -70,6 +70,9 @@ impl Decoded<'_> {
         let withdrawn = update.withdrawn.iter().map(|entry| route(entry, has_path_id(entry), None));
         let mut object = json!({"end_of_rib": update.end_of_rib.map(|family| family.to_string())});
         object["routes"] = routes.collect();
+        let tunnel = update.announced.iter().find_map(|a| a.attributes.tunnel.as_ref());
+        let path = tunnel.and_then(|tunnel| tunnel.candidate_path().ok());
+        object["sr_policy"] = json!(path.as_ref().map(policy::json));
         object["withdrawn"] = list(withdrawn);
         object["skipped"] = list(update.skipped.iter().map(|family| family.to_string().into()));
         object["attributes"] = list(attributes);
@@ -84,6 +87,9 @@ fn route(route: &Route, has_path_id: bool, announced: Option<&Announcement>) -> 
         Nlri::Unicast(prefix) => json!({"prefix": prefix}),
         Nlri::Vpn(rd, prefix) => {
             json!({"rd": rd.to_string(), "prefix": prefix, "labels": [route.label.to_string()]})
+        }
+        Nlri::Policy(key, distinguisher) => {
+            json!({"distinguisher": distinguisher, "color": key.color, "endpoint": key.endpoint})
         }
         Nlri::Rtc(membership) => {
             // The length counts the four octets of the origin AS.
@@ -122,13 +128,13 @@ fn open(open: &Open) -> Value {
 }
 
 /// Null if there are no items.
-fn list(items: impl Iterator<Item = Value>) -> Value {
+pub(super) fn list(items: impl Iterator<Item = Value>) -> Value {
     let items: Vec<_> = items.collect();
     if items.is_empty() { Value::Null } else { items.into() }
 }
 
 /// The object without the keys that have no value.
-fn pruned(mut object: Value) -> Value {
+pub(super) fn pruned(mut object: Value) -> Value {
     if let Some(fields) = object.as_object_mut() {
         fields.retain(|_, value| !value.is_null());
     }

@@ -5,6 +5,7 @@
 
 mod attribute;
 mod json;
+mod policy;
 mod text;
 
 use std::fmt;

@@ -3,5 +3,6 @@
 mod discovery;
 mod errors;
 mod offload;
+mod policies;
 mod rig;
 mod srv6;

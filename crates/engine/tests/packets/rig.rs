@@ -116,7 +116,7 @@ impl Rig {
         assert_eq!(self.engine.apply(&[Change::Set(entry)]), []);
     }
 
-    fn sid(&mut self, sid: &str, endpoint: Endpoint) {
+    pub(crate) fn sid(&mut self, sid: &str, endpoint: Endpoint) {
         self.set(Entry::Sid { prefix: format!("{sid}/64").parse().unwrap(), endpoint });
     }
 

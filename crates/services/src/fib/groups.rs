@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use hashbrown::HashMap;
-use sidway_fib::{Change, Entry, GroupId, Key, NextHop};
+use sidway_fib::{Change, Entry, GroupId, Key, NextHop, SteeringId};
 use slab::Slab;
 
 use super::queue::Queue;
@@ -14,6 +14,9 @@ pub(super) struct Groups {
     groups: Slab<Group>,
     ids: HashMap<Rc<[NextHop]>, GroupId>,
     with_gateways: BTreeSet<GroupId>,
+    steered: BTreeSet<(SteeringId, GroupId)>,
+    /// The steerings of the groups that have gone.
+    pub(super) deserted: Vec<SteeringId>,
 }
 
 struct Group {
@@ -62,6 +65,12 @@ impl Groups {
         self.with_gateways.iter().copied().collect()
     }
 
+    pub(super) fn steered_by(&self, steering: SteeringId) -> impl Iterator<Item = GroupId> {
+        self.steered
+            .range((steering, GroupId(0))..=(steering, GroupId(u32::MAX)))
+            .map(|(_, id)| *id)
+    }
+
     pub(super) fn add(
         &mut self,
         wanted: &[NextHop],
@@ -73,6 +82,8 @@ impl Groups {
         if has_gateways {
             self.with_gateways.insert(id);
         }
+        self.steered
+            .extend(wanted.iter().filter_map(NextHop::steering).map(|steering| (steering, id)));
         let wanted = Rc::from(wanted);
         self.ids.insert(Rc::clone(&wanted), id);
         self.groups.insert(Group {
@@ -103,7 +114,12 @@ impl Groups {
         let group = &mut self.groups[id.0 as usize];
         group.routes -= 1;
         if group.routes == 0 {
-            self.ids.remove(&self.groups.remove(id.0 as usize).wanted);
+            let wanted = self.groups.remove(id.0 as usize).wanted;
+            for steering in wanted.iter().filter_map(NextHop::steering) {
+                self.steered.remove(&(steering, id));
+                self.deserted.push(steering);
+            }
+            self.ids.remove(&wanted);
             self.with_gateways.remove(&id);
             queue.push(Change::Remove(Key::Group(id)));
         }

@@ -11,7 +11,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use sidway_bgp::Log;
-use sidway_fib::{Change, Entry, GroupId, Key, NextHop, Refusal, TableId};
+use sidway_fib::{Change, Entry, GroupId, Key, NextHop, Refusal, SteeringId, TableId};
 
 use groups::Groups;
 pub use news::{FibNews, ShiftPlace};
@@ -28,7 +28,9 @@ pub enum RouteKind {
     /// From the host's main table.
     Kernel,
     Bgp,
-    /// From BGP, with a SID.
+    /// Static, over segments or a policy.
+    Steered,
+    /// From BGP, with a SID or over a policy.
     Srv6,
     /// From another VRF of this router.
     Leaked,
@@ -43,6 +45,7 @@ impl fmt::Display for RouteKind {
             Self::Static => "static",
             Self::Kernel => "kernel",
             Self::Bgp => "bgp",
+            Self::Steered => "steered",
             Self::Srv6 => "srv6",
             Self::Leaked => "leaked",
         })
@@ -61,8 +64,10 @@ pub enum Installation<'a> {
 pub struct Route {
     pub(crate) kind: RouteKind,
     group: GroupId,
-    /// The plain next hops beneath a global SRv6 route.
+    /// The plain next hops beneath a global route that encapsulates.
     underlay: Option<GroupId>,
+    /// Theirs, or else the same as `kind`.
+    pub(crate) plain_kind: RouteKind,
     /// The number of the change that last wrote it.
     change: u64,
 }
@@ -92,8 +97,30 @@ impl Fib {
         if self.others.get(&entry.key()).is_none_or(|(old, _)| *old != entry) {
             let change = self.queue.push(Change::Set(entry.clone()));
             self.news.record(|| FibNews::Other(Box::new(Change::Set(entry.clone()))));
-            self.others.insert(entry.key(), (entry, change));
+            let key = entry.key();
+            if self.others.insert(key, (entry, change)).is_some() {
+                self.report_steered(key);
+            }
         }
+    }
+
+    /// Any but a route or a group.
+    pub fn entry(&self, key: Key) -> Option<&Entry> {
+        self.others.get(&key).map(|(entry, _)| entry)
+    }
+
+    /// All but the routes and groups.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.others.values().map(|(entry, _)| entry)
+    }
+
+    pub(crate) fn uses(&self, steering: SteeringId) -> bool {
+        self.groups.steered_by(steering).next().is_some()
+    }
+
+    /// Those that have lost a group since the last call.
+    pub(crate) fn take_idle_steerings(&mut self) -> Vec<SteeringId> {
+        std::mem::take(&mut self.groups.deserted)
     }
 
     pub(crate) fn remove(&mut self, key: Key) {
@@ -112,15 +139,15 @@ impl Fib {
         &mut self,
         table: TableId,
         prefix: IpNet,
-        kind: RouteKind,
-        hops: &[NextHop],
-        underlay: &[NextHop],
+        (kind, hops): (RouteKind, &[NextHop]),
+        (plain_kind, underlay): (RouteKind, &[NextHop]),
     ) -> bool {
         let old = self.route(table, prefix).copied();
         let wanted =
             |group: Option<GroupId>| group.map_or(&[][..], |group| self.groups.wanted(group));
         let is_same = |old: Route| {
-            (old.kind, wanted(Some(old.group)), wanted(old.underlay)) == (kind, hops, underlay)
+            (old.kind, wanted(Some(old.group))) == (kind, hops)
+                && (old.plain_kind, wanted(old.underlay)) == (plain_kind, underlay)
         };
         if old.map_or(hops.is_empty(), is_same) {
             return false;
@@ -133,7 +160,8 @@ impl Fib {
                 self.news.record(|| FibNews::Removed(table, prefix));
             }
             Some(group) => {
-                let mut route = Route { kind, group, underlay: self.acquire(underlay), change: 0 };
+                let underlay = self.acquire(underlay);
+                let mut route = Route { kind, group, underlay, plain_kind, change: 0 };
                 route.change = self.queue.push(Change::Set(route.entry(table, prefix)));
                 self.routes.entry(table).or_default().insert(prefix, route);
             }
@@ -180,7 +208,7 @@ impl Fib {
             };
             let before = resolved.len();
             let route = self.longest_match(table, gateway, RouteKind::Kernel);
-            resolved.extend(route.iter().flat_map(|(_, route)| self.hops(route)).filter_map(
+            resolved.extend(route.iter().flat_map(|(_, route)| self.plain_hops(route)).filter_map(
                 |way| match *way {
                     NextHop::Attached(interface) => Some(NextHop::Via { interface, gateway }),
                     NextHop::Via { .. } => Some(way.clone()),
@@ -206,12 +234,16 @@ impl Fib {
         self.routes
             .get(&table)?
             .cover(&address.into())
-            .filter(|(_, route)| route.plainest_kind() <= worst)
+            .filter(|(_, route)| route.plain_kind <= worst)
             .last()
     }
 
     pub(crate) fn hops(&self, route: &Route) -> &[NextHop] {
         self.groups.resolved(route.group)
+    }
+
+    pub(crate) fn plain_hops(&self, route: &Route) -> &[NextHop] {
+        self.groups.resolved(route.underlay.unwrap_or(route.group))
     }
 
     pub(crate) fn route(&self, table: TableId, prefix: IpNet) -> Option<&Route> {
@@ -249,6 +281,15 @@ impl Fib {
             _ => self.others.get(&key)?.1,
         };
         Some(self.queue.answers().installation(key, change))
+    }
+
+    /// What the dataplane has refused of a route, or of the group beneath it.
+    pub fn refusal(&self, table: TableId, prefix: IpNet) -> Option<&str> {
+        let keys = [Key::Group(self.route(table, prefix)?.group), Key::Route(table, prefix)];
+        keys.into_iter().find_map(|key| match self.queue.answers().installation(key, 0) {
+            Installation::Refused(cause) => Some(cause),
+            _ => None,
+        })
     }
 
     pub(crate) fn take_changes(&mut self) -> Option<Vec<Change>> {
@@ -309,13 +350,9 @@ impl Fib {
 }
 
 impl Route {
-    fn plainest_kind(&self) -> RouteKind {
-        if self.underlay.is_some() { RouteKind::Bgp } else { self.kind }
-    }
-
     fn entry(&self, table: TableId, prefix: IpNet) -> Entry {
         let for_host = table == TableId::GLOBAL
-            && matches!(self.plainest_kind(), RouteKind::Static | RouteKind::Bgp);
+            && matches!(self.plain_kind, RouteKind::Static | RouteKind::Bgp);
         Entry::Route { table, prefix, group: self.group, underlay: self.underlay, for_host }
     }
 }

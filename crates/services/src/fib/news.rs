@@ -9,7 +9,8 @@ use std::rc::Rc;
 
 use ipnet::IpNet;
 use sidway_bgp::{Log, News};
-use sidway_fib::{Change, GroupId, Key, NextHop, TableId};
+use sidway_fib::{Change, Entry, GroupId, Key, NextHop, PolicyId, TableId};
+use sidway_wire::PolicyKey;
 
 use super::queue::Answers;
 use super::{Fib, Installation, Route, RouteKind};
@@ -20,6 +21,8 @@ pub enum FibNews {
     Removed(TableId, IpNet),
     /// Of anything but a route or a group.
     Other(Box<Change>),
+    /// An id stands for this policy from now on.
+    Policy(PolicyId, PolicyKey),
     Shifted(Box<Shift>),
     /// Only for [`Fib::shifted`], which would not find this route any more.
     Replaced(TableId, IpNet, Route),
@@ -139,6 +142,23 @@ impl Fib {
             let answers = self.queue.answers().clone();
             FibNews::Shifted(Box::new(Shift { hops: hops.collect(), written, answers }))
         });
+    }
+
+    /// A policy or a steering that has changed shifts the routes over it.
+    pub(super) fn report_steered(&mut self, changed: Key) {
+        if !(self.news.has_readers() && matches!(changed, Key::Policy(_) | Key::Steering(_))) {
+            return;
+        }
+        let steerings = self.entries().filter_map(|entry| match *entry {
+            Entry::Steering { id, policy }
+                if Key::Steering(id) == changed || policy.map(Key::Policy) == Some(changed) =>
+            {
+                Some(id)
+            }
+            _ => None,
+        });
+        let groups: Vec<_> = steerings.flat_map(|id| self.groups.steered_by(id)).collect();
+        self.report_shift(&groups);
     }
 
     /// Reports a route as it stands, unless it was written after the change `number`.

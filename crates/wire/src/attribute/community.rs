@@ -1,10 +1,11 @@
 //! Communities: standard (RFC 1997), extended (RFC 4360) and large (RFC 8092).
 
 use std::fmt;
+use std::net::Ipv4Addr;
 use std::str::FromStr;
 
 use crate::rd::Administered;
-use crate::{Hex, ParseError};
+use crate::{Color, ColorOnly, Hex, ParseError};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Community(pub u32);
@@ -70,16 +71,11 @@ impl FromStr for LargeCommunity {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ExtendedCommunity(pub [u8; 8]);
 
+const IPV4_LAYOUT: u8 = 1;
 const TARGET: u8 = 2;
 const ORIGIN: u8 = 3;
 
 impl ExtendedCommunity {
-    /// A colour with both Color-Only bits clear (RFC 9012 §4.3).
-    pub fn from_color(color: u32) -> Self {
-        let [a, b, c, d] = color.to_be_bytes();
-        Self([0x03, 0x0b, 0, 0, a, b, c, d])
-    }
-
     /// A site of origin (RFC 4364 §7), written as a route target is.
     pub fn parse_site_of_origin(text: &str) -> Result<Self, ParseError> {
         Self::parse(text, ORIGIN, ["origin:", "soo:"])
@@ -94,11 +90,18 @@ impl ExtendedCommunity {
         matches!(self.0, [0..=2, ORIGIN, ..])
     }
 
-    pub fn color(self) -> Option<u32> {
-        match self.0 {
-            [0x03, 0x0b, _, _, color @ ..] => Some(u32::from_be_bytes(color)),
-            _ => None,
-        }
+    /// RFC 9012 §4.3. The reserved Color-Only type counts as none (RFC 9830 §3).
+    pub fn color(self) -> Option<Color> {
+        let [0x03, 0x0b, flags, _, value @ ..] = self.0 else { return None };
+        let mut types = [ColorOnly::NullEndpoint, ColorOnly::AnyEndpoint].into_iter();
+        let only = types.find(|only| *only as u8 == flags >> 6);
+        Some(Color { value: u32::from_be_bytes(value), only })
+    }
+
+    /// The address in a route target or site of origin that has the IPv4 form.
+    pub fn address(self) -> Option<Ipv4Addr> {
+        let [IPV4_LAYOUT, TARGET | ORIGIN, address @ .., _, _] = self.0 else { return None };
+        Some(address.into())
     }
 
     /// Whether it may leave the AS (RFC 4360 §2).
@@ -111,6 +114,13 @@ impl ExtendedCommunity {
         let bare = prefixes.iter().find_map(|prefix| text.strip_prefix(prefix)).unwrap_or(&text);
         let Administered { layout, value: [a, b, c, d, e, f] } = Administered::parse(bare)?;
         Some(Self([layout, subtype, a, b, c, d, e, f]))
+    }
+}
+
+impl From<Color> for ExtendedCommunity {
+    fn from(Color { value, only }: Color) -> Self {
+        let [a, b, c, d] = value.to_be_bytes();
+        Self([0x03, 0x0b, only.map_or(0, |only| (only as u8) << 6), 0, a, b, c, d])
     }
 }
 
@@ -131,6 +141,18 @@ impl fmt::Display for ExtendedCommunity {
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RouteTarget(ExtendedCommunity);
+
+impl RouteTarget {
+    /// The one that names an SR policy's headend by its router id (RFC 9830 §4.2.2).
+    pub fn headend(router_id: Ipv4Addr) -> Self {
+        let [a, b, c, d] = router_id.octets();
+        Self(ExtendedCommunity([IPV4_LAYOUT, TARGET, a, b, c, d, 0, 0]))
+    }
+
+    pub fn address(self) -> Option<Ipv4Addr> {
+        self.0.address()
+    }
+}
 
 impl From<RouteTarget> for ExtendedCommunity {
     fn from(target: RouteTarget) -> Self {

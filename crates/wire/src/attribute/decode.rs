@@ -12,7 +12,7 @@ use super::prefix_sid::Malformed;
 use crate::parse::{Parsed, ipv4, whole};
 use crate::{
     Aggregator, AsPath, Asn, Attributes, Codec, Community, Error, ErrorKind, ExtendedCommunity,
-    Fault, LargeCommunity, Origin, PrefixSid, Remedy, UnknownAttribute,
+    Fault, LargeCommunity, Origin, PrefixSid, Remedy, TunnelEncapsulation, UnknownAttribute,
 };
 
 /// One attribute, still as octets.
@@ -179,6 +179,9 @@ impl<'a> Decoded<'a> {
                 self.as4_path = Some(AsPath::parse(value, true).filter(|p| !p.0.is_empty())?)
             }
             Kind::As4Aggregator => self.as4_aggregator = Some(aggregator(value, true)?),
+            Kind::TunnelEncapsulation => {
+                attributes.tunnel = Some(TunnelEncapsulation::parse(value)?);
+            }
             Kind::Ipv6Communities => {
                 list::<20, _>(value, drop)?;
                 self.keep_unread(raw);

@@ -87,6 +87,9 @@ impl Attributes {
                 writer.put_aggregator(Kind::As4Aggregator, aggregator, true);
             }
         }
+        writer.put_list(Kind::TunnelEncapsulation, self.tunnel.as_slice(), |tunnel, out| {
+            out.put_slice(tunnel.as_bytes());
+        });
         writer.put_list(Kind::LargeCommunities, &self.large_communities, |c, out| {
             c.0.iter().for_each(|part| out.put_u32(*part));
         });

@@ -1,24 +1,28 @@
 //! Path attributes.
 
 mod as_path;
+mod candidate_path;
 mod community;
 mod decode;
 mod encode;
 mod kind;
 mod prefix_sid;
 mod sent;
+mod tunnel;
 
 use std::fmt;
 use std::net::Ipv4Addr;
 
 pub use as_path::{AsPath, Segment, SegmentKind};
+pub use candidate_path::{CandidatePath, PolicySegment, PolicySid, SegmentList};
 pub use community::{Community, ExtendedCommunity, LargeCommunity, RouteTarget};
 pub(crate) use decode::{Decoded, decode};
 pub(crate) use kind::{EXTENDED_LENGTH, Kind};
 pub use prefix_sid::PrefixSid;
 pub use sent::SentAttribute;
+pub use tunnel::TunnelEncapsulation;
 
-use crate::{Asn, NextHop};
+use crate::{Asn, Color, NextHop};
 
 /// Everything that an UPDATE says about its routes, apart from their NLRI.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -35,6 +39,7 @@ pub struct Attributes {
     pub large_communities: Vec<LargeCommunity>,
     pub originator_id: Option<Ipv4Addr>,
     pub cluster_list: Vec<Ipv4Addr>,
+    pub tunnel: Option<TunnelEncapsulation>,
     pub prefix_sid: Option<PrefixSid>,
     pub unknown: Vec<UnknownAttribute>,
     /// A bit for each type code above that arrived marked as partial, and must stay so
@@ -45,6 +50,22 @@ pub struct Attributes {
 impl Attributes {
     pub fn route_targets(&self) -> impl Iterator<Item = RouteTarget> + '_ {
         self.extended_communities.iter().filter_map(|community| community.route_target())
+    }
+
+    /// Whether an SR Policy route says whom it is for, as it must (RFC 9830 §4.2.1).
+    pub fn names_headend(&self) -> bool {
+        self.communities.contains(&Community::NO_ADVERTISE)
+            || self.route_targets().any(|target| target.address().is_some())
+    }
+
+    pub fn colors(&self) -> impl Iterator<Item = Color> + '_ {
+        self.extended_communities.iter().filter_map(|community| community.color())
+    }
+
+    /// Replaces all colours.
+    pub fn set_color(&mut self, color: Color) {
+        self.extended_communities.retain(|community| community.color().is_none());
+        self.extended_communities.push(color.into());
     }
 
     /// Readies the unknown attributes for another speaker (RFC 4271 §5): the transitive ones are

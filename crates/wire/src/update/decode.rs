@@ -8,7 +8,7 @@ use crate::attribute::{self, Decoded, Kind};
 use crate::parse::Parsed;
 use crate::{
     AfiSafi, Announcement, Attributes, Codec, Error, ErrorKind, Family, NextHop, Remedy, Route,
-    Update,
+    TunnelEncapsulation, Update,
 };
 
 impl Update {
@@ -79,7 +79,7 @@ impl Update {
         };
         let next_hop = NextHop::parse(next_hop, family).ok_or("the next hop has a wrong length")?;
         let routes = routes(field, family, codec).ok_or("a route is malformed")?;
-        Ok((!routes.is_empty()).then_some(Reach { next_hop, routes }))
+        Ok((!routes.is_empty()).then_some(Reach { family, next_hop, routes }))
     }
 
     fn announce(
@@ -90,15 +90,22 @@ impl Update {
     ) -> Result<(), Error> {
         let has_routes = !ipv4_routes.is_empty() || reach.is_some();
         // RFC 7606 §3 d.
+        let is_policy = reach.as_ref().is_some_and(|reach| reach.family.is_policy());
         let mandatory = [
             (Kind::Origin, has_routes),
             (Kind::AsPath, has_routes),
             (Kind::NextHop, !ipv4_routes.is_empty()),
+            // RFC 9830 §4.2.1.
+            (Kind::TunnelEncapsulation, is_policy),
         ];
         for (kind, needed) in mandatory {
             if needed && !decoded.has(kind) {
                 decoded.fault(kind.name(), "it is missing", Remedy::TreatAsWithdraw);
             }
+        }
+        let tunnel = decoded.attributes.tunnel.as_ref().filter(|_| is_policy);
+        if let Some(Err(cause)) = tunnel.map(TunnelEncapsulation::candidate_path) {
+            decoded.fault(Kind::TunnelEncapsulation.name(), cause, Remedy::TreatAsWithdraw);
         }
         match decoded.faults.iter().find(|fault| fault.remedy == Remedy::TreatAsWithdraw) {
             // RFC 7606 §5.2: the fault may have hidden the routes.
@@ -115,7 +122,7 @@ impl Update {
                     let attributes = decoded.attributes.clone();
                     self.announced.push(Announcement { attributes, routes: ipv4_routes });
                 }
-                if let Some(Reach { next_hop, routes }) = reach {
+                if let Some(Reach { next_hop, routes, .. }) = reach {
                     let attributes =
                         Attributes { next_hop, ..std::mem::take(&mut decoded.attributes) };
                     self.announced.push(Announcement { attributes, routes });
@@ -127,6 +134,7 @@ impl Update {
 }
 
 struct Reach {
+    family: Family,
     next_hop: NextHop,
     routes: Vec<Route>,
 }

@@ -97,6 +97,7 @@ impl Topic for Fib {
                     }
                 }
             }
+            FibNews::Policy(id, key) => drop(self.names.policy_keys.insert(*id, *key)),
             FibNews::Replaced(..) => {}
         }
         true

@@ -3,17 +3,19 @@
 //! A request is read in full beside the router, and only then handed to it: so it applies whole or
 //! not at all, and reading text costs the router's task nothing.
 
+mod policy;
+
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
 use ipnet::IpNet;
-use sidway_api::v1::{InjectedRoute, RouteKey};
+use sidway_api::v1::{self, InjectedRoute, RouteKey};
 use sidway_bgp::{AnyCommunity, MOST_PATHS_PER_PEER};
 use sidway_fib::TableId;
 use sidway_wire::{
-    Announcer, Asn, Attributes, Behavior, Codec, ExtendedCommunity, Family, Label, Nlri, Origin,
-    PrefixSid, Route, RouteTarget, Segment, SegmentKind, ServiceSid, SidStructure,
-    TargetMembership,
+    Announcer, Asn, Attributes, Behavior, Codec, Color, ColorOnly, ExtendedCommunity, Family,
+    Label, Nlri, Origin, PrefixSid, Route, RouteTarget, Segment, SegmentKind, ServiceSid,
+    SidStructure, TargetMembership,
 };
 use tonic::Status;
 
@@ -131,6 +133,9 @@ fn target(key: RouteKey) -> Result<Target, Fault> {
     let prefix: Option<IpNet> = field("prefix", &key.prefix, "a prefix")?;
     let rd = field("rd", &key.rd, "a route distinguisher")?;
     let vrf = named_vrf(&key.vrf).map(str::to_owned);
+    if let Some(nlri) = policy::nlri(&key)? {
+        return Ok(Target { vrf: None, route: Route { path_id: key.path_id, ..nlri.into() } });
+    }
     let nlri = match (
         prefix,
         rd,
@@ -191,10 +196,24 @@ fn attributes(route: &InjectedRoute, target: &mut Target) -> Result<Attributes, 
     }
     let targets: Vec<RouteTarget> = list("route_targets", &route.route_targets, "a route target")?;
     attributes.extended_communities.extend(targets.into_iter().map(ExtendedCommunity::from));
-    attributes
-        .extended_communities
-        .extend(route.colors.iter().copied().map(ExtendedCommunity::from_color));
-    (attributes.prefix_sid, target.route.label) = service(route, target)?;
+    let only = match v1::ColorOnly::try_from(route.color_only) {
+        Ok(v1::ColorOnly::Unspecified) => None,
+        Ok(v1::ColorOnly::NullEndpoint) => Some(ColorOnly::NullEndpoint),
+        Ok(v1::ColorOnly::AnyEndpoint) => Some(ColorOnly::AnyEndpoint),
+        Err(_) => return Err(("color_only", "unknown value".to_owned())),
+    };
+    let colors = route.colors.iter().map(|&value| ExtendedCommunity::from(Color { value, only }));
+    attributes.extended_communities.extend(colors);
+    if target.route.nlri.family().is_policy() {
+        attributes.tunnel = Some(policy::tunnel(route, &attributes)?);
+    } else if route.preference.is_some()
+        || route.drop_upon_invalid
+        || !route.segment_lists.is_empty()
+    {
+        return Err(("key.policy", "only an SR policy has a candidate path".to_owned()));
+    } else {
+        (attributes.prefix_sid, target.route.label) = service(route, target)?;
+    }
     Ok(attributes)
 }
 

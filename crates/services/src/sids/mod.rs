@@ -1,5 +1,7 @@
 //! The router's service SIDs: who has which function, and how each is advertised.
 
+mod bindings;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
@@ -7,9 +9,10 @@ use std::rc::Rc;
 use ipnet::Ipv6Net;
 use sidway_bgp::LocalSid;
 use sidway_fib::{Endpoint, Entry, Key, Payload, TableId};
-use sidway_wire::{Behavior, Family};
+use sidway_wire::{Behavior, Family, PolicyKey};
 
 use crate::{Fib, Installation, Locator, StaticSid};
+use bindings::Bound;
 
 /// What a SID is for. It stays the same over restarts.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -45,6 +48,8 @@ pub struct Assignment {
 pub struct Assignments {
     /// Includes per-CE SIDs that are not in use just now.
     pub sids: BTreeMap<SidKey, Assignment>,
+    /// Includes those of policies that BGP does not give us just now.
+    pub bindings: BTreeMap<PolicyKey, Assignment>,
     /// For each locator, where allocation goes on. It goes round in a circle, since far PEs may
     /// still send one customer's traffic to a function that was just freed.
     pub next_functions: BTreeMap<String, u64>,
@@ -101,6 +106,9 @@ pub(crate) struct Sids {
     assignments: Assignments,
     taken: BTreeSet<Ipv6Addr>,
     pub(crate) statics: Vec<Static>,
+    /// The binding SIDs that the configuration names, and all that are being served.
+    reserved: BTreeMap<Ipv6Addr, PolicyKey>,
+    pub(crate) bound: BTreeMap<Ipv6Net, Bound>,
     /// The assignments as they are on disk.
     saved: Assignments,
     pub(crate) unsaved: bool,
@@ -118,6 +126,7 @@ impl Sids {
         locators: &[Locator],
         requests: BTreeMap<SidKey, Request>,
         statics: Vec<Static>,
+        reserved: BTreeMap<Ipv6Addr, PolicyKey>,
         dormant: impl Fn(&SidKey) -> Option<Option<String>>,
         fib: &mut Fib,
     ) {
@@ -125,6 +134,8 @@ impl Sids {
 
         self.taken = requests.values().filter_map(|request| request.explicit).collect();
         self.taken.extend(statics.iter().map(|sid| sid.config.address));
+        self.taken.extend(reserved.keys());
+        self.reserved = reserved;
         let before = std::mem::take(&mut self.assignments.sids);
         let mut claims: Vec<_> = (before.iter())
             .filter_map(|(key, old)| {
@@ -150,6 +161,7 @@ impl Sids {
             }
         }
         self.unsaved |= self.assignments.sids != before;
+        self.keep_bindings();
 
         let old = self.prefixes();
         self.sids.clear();
@@ -158,7 +170,13 @@ impl Sids {
             fib.set(Entry::Sid { prefix: sid.prefix, endpoint: sid.endpoint.clone() })
         });
         self.statics = statics;
-        old.difference(&self.prefixes()).for_each(|prefix| fib.remove(Key::Sid(*prefix)));
+        let new = self.prefixes();
+        old.difference(&new).for_each(|prefix| fib.remove(Key::Sid(*prefix)));
+        self.bound.retain(|prefix, _| !new.contains(prefix));
+    }
+
+    pub(crate) fn find_static(&self, address: Ipv6Addr) -> Option<&Static> {
+        self.statics.iter().find(|sid| sid.prefix.contains(&address))
     }
 
     fn prefixes(&self) -> BTreeSet<Ipv6Net> {
@@ -193,24 +211,28 @@ impl Sids {
                 .find_map(|l| Some((l, l.function_of(sid)?)))
                 .ok_or(Shortage::NoLocator);
         }
-        let locator =
-            find_locator(&self.locators, request.locator.as_deref()).ok_or(Shortage::NoLocator)?;
-        if let Some(assignment) = self.assignments.sids.get(key) {
-            return Ok((locator, assignment.function));
+        let name = request.locator.as_deref();
+        if !self.assignments.sids.contains_key(key) {
+            let assignment = self.allocate(name)?;
+            self.assignments.sids.insert(key.clone(), assignment);
         }
+        let locator = find_locator(&self.locators, name).ok_or(Shortage::NoLocator)?;
+        Ok((locator, self.assignments.sids[key].function))
+    }
+
+    fn allocate(&mut self, locator: Option<&str>) -> Result<Assignment, Shortage> {
+        let locator = find_locator(&self.locators, locator).ok_or(Shortage::NoLocator)?;
         let (first, last) = locator.functions().into_inner();
         let next = self.assignments.next_functions.get(&locator.name).copied();
         let start = next.filter(|next| (first..=last).contains(next)).unwrap_or(first);
-        let mut circle = (start..=last).chain(first..start);
-        let function = circle
-            .find(|function| self.taken.insert(locator.sid(*function).addr()))
-            .ok_or(Shortage::Exhausted)?;
+        let claim = |function: &u64| {
+            let sid = locator.sid(*function);
+            !self.bound.contains_key(&sid) && self.taken.insert(sid.addr())
+        };
+        let function = (start..=last).chain(first..start).find(claim).ok_or(Shortage::Exhausted)?;
         self.assignments.next_functions.insert(locator.name.clone(), function.wrapping_add(1));
-        self.assignments
-            .sids
-            .insert(key.clone(), Assignment { locator: locator.name.clone(), function });
         self.unsaved = true;
-        Ok((locator, function))
+        Ok(Assignment { locator: locator.name.clone(), function })
     }
 
     pub(crate) fn get(&self, key: &SidKey) -> Option<(&Request, Result<&Sid, Shortage>)> {

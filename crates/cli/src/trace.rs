@@ -1,0 +1,80 @@
+//! `sidway trace`.
+
+use std::io::Write;
+use std::net::IpAddr;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use sidway_api::v1::router_service_client::RouterServiceClient;
+use sidway_api::v1::{TraceOutcome, TraceRequest};
+
+use crate::client::{Address, refusal};
+use crate::table::{cell, columns};
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// The packet's destination or, in the global table, one of the router's SIDs
+    address: IpAddr,
+    /// Where the packet arrives [default: the global table]
+    #[arg(long, value_name = "NAME")]
+    vrf: Option<String>,
+    /// For a SID: the next segment, or the destination of the inner packet
+    #[arg(long, value_name = "ADDRESS")]
+    then: Option<IpAddr>,
+    /// [default: an address of the router]
+    #[arg(long, value_name = "ADDRESS")]
+    source: Option<IpAddr>,
+    /// icmp, tcp, udp, sctp, or a number [default: icmp]
+    #[arg(long)]
+    protocol: Option<String>,
+    #[arg(long, value_name = "PORT", requires = "protocol")]
+    source_port: Option<u16>,
+    #[arg(long, value_name = "PORT", requires = "protocol")]
+    destination_port: Option<u16>,
+    #[arg(long, value_name = "NUMBER", default_value_t = 0)]
+    traffic_class: u8,
+    /// The label of an IPv6 packet
+    #[arg(long, value_name = "NUMBER", default_value_t = 0)]
+    flow_label: u32,
+    /// With the IP header [default: that of a ping]
+    #[arg(long, value_name = "OCTETS")]
+    length: Option<u16>,
+    /// Print JSON, with every field
+    #[arg(long)]
+    json: bool,
+}
+
+/// Like ping, it fails if the packet would be dropped.
+pub(crate) async fn run(
+    packet: Arguments,
+    api: &Address,
+    out: &mut impl Write,
+) -> Result<ExitCode> {
+    let request = TraceRequest {
+        vrf: cell(&packet.vrf),
+        destination: packet.address.to_string(),
+        then: cell(&packet.then),
+        source: cell(&packet.source),
+        protocol: cell(&packet.protocol),
+        source_port: packet.source_port.unwrap_or(0).into(),
+        destination_port: packet.destination_port.unwrap_or(0).into(),
+        traffic_class: packet.traffic_class.into(),
+        flow_label: packet.flow_label,
+        length: packet.length.unwrap_or(0).into(),
+    };
+    let mut client = RouterServiceClient::new(api.connect().await?);
+    let trace = client.trace(request).await.map_err(refusal)?.into_inner();
+    let is_dropped = trace.outcome() == TraceOutcome::Dropped;
+    if packet.json {
+        writeln!(out, "{}", serde_json::to_string_pretty(&trace)?)?;
+    } else {
+        let mut rows: Vec<_> =
+            trace.steps.into_iter().map(|step| [step.stage, step.text]).collect();
+        if let Some(failure) = trace.failure {
+            rows.push(["dropped".to_owned(), failure.cause]);
+            rows.push(["to mend".to_owned(), failure.remedy]);
+        }
+        columns(out, "", rows)?;
+    }
+    Ok(if is_dropped { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+}

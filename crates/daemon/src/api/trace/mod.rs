@@ -1,0 +1,96 @@
+//! What would happen to a packet, and why.
+//!
+//! The dataplane says what it would do, from its own tables. The FIB and the RIB then say why:
+//! [`walk`] follows the packet through them, taking the choices that the dataplane took, and
+//! [`absence`] looks for the route that should have been there.
+
+mod absence;
+mod header;
+mod request;
+mod walk;
+
+use std::time::Duration;
+
+use sidway_api::v1::{TraceFailure, TraceFault, TraceOutcome, TraceRequest, TraceResponse};
+use sidway_fib::{Fate, Outcome, Probe, TableId};
+use tonic::Status;
+
+use super::calls::Caller;
+use super::{Call, RouteQuery};
+use crate::Router;
+
+/// How often, and how far apart, a next hop gets the chance to answer.
+const ATTEMPTS: u32 = 5;
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Trace {
+    probe: Probe,
+    /// The table that the walk has reached.
+    table: TableId,
+    /// Otherwise it is for a SID, and nothing is known of where it goes from there.
+    is_whole: bool,
+    response: TraceResponse,
+    /// Among the VPN routes, for one that the VRF lacks.
+    search: Option<RouteQuery>,
+}
+
+impl Trace {
+    /// What to ask the dataplane.
+    pub fn probe(&self) -> Option<Probe> {
+        self.is_whole.then_some(self.probe)
+    }
+
+    pub fn explain(&mut self, router: &Router, fate: Option<&Fate>) {
+        let mut walk = walk::Walk { router, fate, trace: self };
+        match walk.run() {
+            Ok(outcome) => self.response.set_outcome(outcome),
+            Err(failure) => {
+                self.response.set_outcome(TraceOutcome::Dropped);
+                self.response.failure = Some(failure);
+            }
+        }
+    }
+
+    pub fn response(self) -> TraceResponse {
+        self.response
+    }
+}
+
+fn failure(fault: TraceFault, cause: impl Into<String>, remedy: impl Into<String>) -> TraceFailure {
+    TraceFailure { fault: fault.into(), cause: cause.into(), remedy: remedy.into() }
+}
+
+impl Caller {
+    pub(super) async fn follow_packet(
+        &self,
+        request: TraceRequest,
+    ) -> Result<TraceResponse, Status> {
+        let mut trace = self.ask(move |router, _| Trace::new(router, &request)).await??;
+        let fate = match trace.probe() {
+            Some(probe) => self.fate(probe).await?,
+            None => None,
+        };
+        let explain = move |router: &mut Router, _| {
+            trace.explain(router, fate.as_ref());
+            trace
+        };
+        let (mut trace, mut has_more) = (self.ask(explain).await?, true);
+        while has_more {
+            (has_more, trace) = self.ask(move |router, _| (trace.search(router), trace)).await?;
+        }
+        Ok(trace.response())
+    }
+
+    async fn fate(&self, probe: Probe) -> Result<Option<Fate>, Status> {
+        let mut pauses = (0..ATTEMPTS - 1).map(|attempt| FIRST_PAUSE * (1 << attempt));
+        loop {
+            let fate = self.call(|reply| Call::Trace(probe, reply)).await?;
+            match (&fate, pauses.next()) {
+                (Some(Fate { outcome: Outcome::Sent { mac: None, .. }, .. }), Some(pause)) => {
+                    tokio::time::sleep(pause).await;
+                }
+                _ => return Ok(fate),
+            }
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Validation of what the configuration asks of its backend.
+
+use sidway_fib::{BEHAVIORS, Capabilities};
+use sidway_linux::Kernel;
+use sidway_services::{SidMode, SidPlan};
+use sidway_wire::Behavior;
+
+use super::{Backend, Check};
+
+impl Backend {
+    /// As far as that is known without starting it.
+    pub(super) fn supported(self) -> Capabilities {
+        if self == Self::Kernel { Kernel::supported() } else { Capabilities::default() }
+    }
+}
+
+impl Check<'_> {
+    pub(super) fn behaviors(&mut self, capabilities: &Capabilities) {
+        let (config, mut needs) = (self.config, Vec::new());
+        let vrfs = config.vrfs.iter().enumerate().map(|(i, v)| (format!("vrf[{i}]"), v.sid_plan()));
+        let global = config.global.srv6.then(|| ("global".to_owned(), config.global.sid_plan()));
+        for (place, plan) in vrfs.chain(global) {
+            needs.extend(service_behaviors(plan).map(|needed| (place.clone(), needed.to_string())));
+        }
+        for (index, sid) in config.sids.iter().enumerate().filter(|(_, s)| s.kind().is_some()) {
+            needs.push((format!("sid[{index}].behavior"), sid.behavior.to_string()));
+            for flavor in sid.flavors.iter().map(|flavor| flavor.to_string().to_uppercase()) {
+                let name = format!("{} with {flavor}", sid.behavior);
+                needs.push((format!("sid[{index}].flavors"), name));
+            }
+        }
+        for (index, policy) in config.policies.iter().enumerate() {
+            if policy.binding_sid.is_some() && policy.applies_to(config.bgp.router_id) {
+                let behavior = policy.binding_behavior.unwrap_or(Behavior::END_B6_ENCAPS);
+                let known = sidway_services::binding_encapsulation(behavior).map(|_| behavior);
+                let place = format!("sr-policy[{index}].binding-sid");
+                needs.extend(known.map(|behavior| (place, behavior.to_string())));
+            }
+        }
+        for (place, name) in needs {
+            if !BEHAVIORS.contains(&name.as_str()) {
+                let fix = r#"End and End.X take the flavors "psp" and "usd""#;
+                self.problems.add(place, format!("{name} is not supported"), fix);
+            } else if !capabilities.behaviors.contains(&name) {
+                let cause = format!("the {} backend cannot do {name}", config.backend());
+                self.problems.add(place, cause, "do without it, or use the userspace backend");
+            }
+        }
+    }
+}
+
+fn service_behaviors(plan: SidPlan<'_>) -> impl Iterator<Item = Behavior> {
+    let tables: &[_] = match plan.has_one_sid() {
+        true => &[Behavior::END_DT46],
+        false => &[Behavior::END_DT4, Behavior::END_DT6],
+    };
+    let per_ce =
+        (plan.mode == Some(SidMode::PerCe)).then_some([Behavior::END_DX4, Behavior::END_DX6]);
+    tables.iter().copied().chain(per_ce.into_iter().flatten())
+}
