@@ -158,3 +158,15 @@ fn a_freed_sid_does_not_go_straight_to_another_customer() {
     bench.reload(&only("new"));
     assert_eq!(bench.sids(), ["new End.DT46 fc00:0:1:41::"]);
 }
+
+#[test]
+fn a_ce_that_found_the_locator_full_gets_its_sid_when_a_function_is_freed() {
+    let narrow = PE.replace("/48\"", "/48\"\nfunction-bits = 2");
+    let route = "[[route]]\nvrf = 'red'\nprefix = '10.9.0.0/16'\nvia = '10.0.1.2'\n";
+    let text = format!("{narrow}sid-mode = 'per-ce'\n{route}");
+    let mut bench =
+        Bench::new(&format!("{text}[[vrf]]\nname = 'a'\nrd = '1:2'\nsid-mode = 'per-vrf'"));
+    assert!(!bench.sids().concat().contains("End.DX4"));
+    bench.reload(&text);
+    assert!(bench.sids().concat().contains("End.DX4"));
+}

@@ -11,7 +11,7 @@ use sidway_wire::{Attributes, ExtendedCommunity, Family, Label, Nlri, RouteDisti
 
 use crate::sids::Request;
 use crate::table::{rib_key, version};
-use crate::{Services, SidKey, SidMode};
+use crate::{Services, SidKey};
 
 /// A CE chooses its next hops, so it must not be able to use up the locator. Past this many SIDs,
 /// a VRF's routes get its End.DT SID.
@@ -33,10 +33,6 @@ impl Exports {
 
     pub(crate) fn ce_sids(&self) -> impl Iterator<Item = &SidKey> {
         self.ce_sids.iter().map(|key| &**key)
-    }
-
-    pub(crate) fn is_per_ce(&self) -> bool {
-        !self.ce_sids.is_empty()
     }
 
     /// Takes every route out of the VPN tables.
@@ -110,7 +106,7 @@ impl Services {
     /// The one CE that a route of a per-CE VRF leads to.
     fn gateway(&self, id: TableId, prefix: IpNet, path: &Path) -> Option<IpAddr> {
         let table = &self.tables[&id];
-        table.vrf.as_ref().filter(|vrf| vrf.config.sid_mode == Some(SidMode::PerCe))?;
+        table.is_per_ce().then_some(())?;
         if !path.source.is_own() {
             return Some(path.attributes.next_hop.address.to_canonical());
         }

@@ -214,7 +214,7 @@ impl Services {
     /// Some SID of a table may have become fit to advertise.
     fn sids_progressed(&mut self, id: TableId, rib: &mut Rib) {
         self.refresh_sids(id, rib);
-        self.tables.get_mut(&id).filter(|table| table.exports.is_per_ce()).map(Table::revisit_all);
+        self.tables.get_mut(&id).filter(|table| table.is_per_ce()).map(Table::revisit_all);
     }
 
     /// Picks up a table's End.DT SIDs as they now stand, and has its routes follow.

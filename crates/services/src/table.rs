@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use crate::export::Exports;
 use crate::local::{Inputs, LocalRoutes};
 use crate::scan::Scan;
-use crate::{Advertised, RouteKind, Services, VrfConfig, Wish};
+use crate::{Advertised, RouteKind, Services, SidMode, VrfConfig, Wish};
 
 pub(crate) const UNICAST: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 /// The most paths that share a prefix's traffic.
@@ -58,6 +58,10 @@ impl Table {
         self.vrf.as_ref().map(|vrf| vrf.config.name.as_str())
     }
 
+    pub(crate) fn is_per_ce(&self) -> bool {
+        self.vrf.as_ref().is_some_and(|vrf| vrf.config.sid_mode == Some(SidMode::PerCe))
+    }
+
     pub(crate) fn revisit_all(&mut self) {
         self.scans.iter_mut().for_each(Scan::revisit_all);
     }
@@ -84,8 +88,9 @@ impl Services {
             self.refresh_route(id, prefix, rib);
             self.originate(id, prefix, rib);
         }
-        // A gateway may have moved to another interface, and its per-CE SID with it.
-        self.tables.get_mut(&id).filter(|table| table.exports.is_per_ce()).map(Table::revisit_all);
+        // A gateway may have moved to another interface, and its per-CE SID with it. Or a function
+        // has become free for one.
+        self.tables.get_mut(&id).filter(|table| table.is_per_ce()).map(Table::revisit_all);
     }
 
     fn originate(&mut self, id: TableId, prefix: IpNet, rib: &mut Rib) {
