@@ -22,6 +22,7 @@ def main() -> None:
     commands = parser.add_subparsers(dest="command", required=True)
     listing, running = commands.add_parser("list"), commands.add_parser("run")
     running.add_argument("job", type=Path, help="holds the binary, and gets the results")
+    running.add_argument("claims", type=Path, help="is shared with the other workers")
     for command in (listing, running):
         command.add_argument("names", nargs="*")
     arguments = parser.parse_args()
@@ -35,10 +36,10 @@ def main() -> None:
         for scenario in chosen:
             print(f"{scenario.name:26} {scenario.summary}")
     else:
-        run_all(chosen, arguments.job)
+        run_all(chosen, arguments.job, arguments.claims)
 
 
-def run_all(scenarios: list[Scenario], job: Path) -> None:
+def run_all(scenarios: list[Scenario], job: Path, claims: Path) -> None:
     # In the VM, the job's folder is slow to read.
     shutil.copy(job / "sidway", "/run/sidway")
     for folder in ("proto", "clients"):
@@ -46,12 +47,15 @@ def run_all(scenarios: list[Scenario], job: Path) -> None:
     os.environ["PATH"] += ":/run"
     has_seg6 = kernel_has_seg6_and_vrf()
     for scenario in scenarios:
+        try:
+            (claims / scenario.name).mkdir()
+        except FileExistsError:
+            continue
         if scenario.needs_seg6 and not has_seg6:
             outcome = "deferred"
         else:
             outcome = "passed" if run(scenario) else "failed"
-        with (job / outcome).open("a") as names:
-            print(scenario.name, file=names)
+        (job / outcome / scenario.name).touch()
 
 
 def kernel_has_seg6_and_vrf() -> bool:
