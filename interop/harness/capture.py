@@ -23,7 +23,7 @@ class Capture:
         self._node = node
         self._file = node.file(f"{interface}.{number}.pcap")
         self._file.write_bytes(PCAP_HEADER)
-        self._count = 0
+        self._frames: list[bytes] = []
         with node.inside():
             self._socket = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
         self._socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 64 << 20)
@@ -43,6 +43,10 @@ class Capture:
     def values(self, display_filter: str, name: str) -> set[str]:
         rows = self.fields(display_filter, name)
         return {value for (cell,) in rows for value in cell.split(",") if value}
+
+    def frames(self) -> list[bytes]:
+        self._save()
+        return self._frames
 
     def count(self, display_filter: str) -> int:
         return len(self.fields(display_filter, "frame.number"))
@@ -64,7 +68,7 @@ class Capture:
         # The socket reports an error once the link is down, or has nothing more.
         with self._file.open("ab") as file, suppress(OSError):
             while frame := self._socket.recv(LONGEST_FRAME):
-                self._count += 1
+                self._frames.append(frame)
                 # The timestamps only give the order.
-                times = divmod(self._count, 1_000_000)
+                times = divmod(len(self._frames), 1_000_000)
                 file.write(struct.pack("=IIII", *times, len(frame), len(frame)) + frame)

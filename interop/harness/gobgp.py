@@ -1,7 +1,8 @@
-"""GoBGP, through its command line."""
+"""GoBGP, through its command line and its API."""
 
 import json
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 from .daemon import Daemon
@@ -13,6 +14,8 @@ FAMILIES = {
     "vpnv4": "l3vpn-ipv4-unicast",
     "vpnv6": "l3vpn-ipv6-unicast",
     "rtc": "rtc",
+    "sr-policy-ipv4": "ipv4-srpolicy",
+    "sr-policy-ipv6": "ipv6-srpolicy",
 }
 MP_REACH, EXTENDED_COMMUNITIES, PREFIX_SID = 14, 16, 40
 
@@ -61,6 +64,15 @@ class GoBgp(Daemon):
 
     def cli(self, arguments: str) -> str:
         return self.node.run(f"gobgp {arguments}")
+
+    def call(self, method: str, request: dict[str, Any]) -> list[dict[str, Any]]:
+        """The replies of a gRPC method. Messages are in protobuf's JSON form."""
+        command = (
+            f"env PYTHONPATH=/opt/grpc python3 {Path(__file__).with_name('gobgp_api.py')} {method}"
+        )
+        return [
+            json.loads(line) for line in self.node.run(command, json.dumps(request)).splitlines()
+        ]
 
     def paths(self, family: str, table: str = "global rib") -> list[dict[str, Any]]:
         rib = json.loads(self.cli(f"-j {table} -a {family}")) or {}

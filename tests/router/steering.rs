@@ -1,5 +1,6 @@
 //! Which routes go over which policy (RFC 9256 §8), and what a change of policy costs.
 
+use sidway_daemon::api::FibWatch;
 use sidway_fib::Key;
 use sidway_wire::*;
 
@@ -152,6 +153,21 @@ fn a_static_route_points_at_segments_or_a_policy_while_those_are_valid() {
     assert!(bench.held(peer).concat().contains("10.8.0.0/16"));
     bench.disconnect(peer);
     assert_eq!(reasons(&bench), down);
+}
+
+#[test]
+fn a_watcher_sees_each_turn_of_a_policy_in_the_routes_over_it() {
+    let (mut bench, peer) = start(&headend(""));
+    let mut watch = FibWatch::new(Default::default());
+    while watch.next(&mut bench.router, bench.now).unwrap().is_some() {}
+    for segment in [A, B, NOWHERE] {
+        bench.announce(peer, &policy(KEY, 1, &along(&[segment])));
+    }
+    let messages = std::iter::from_fn(|| watch.next(&mut bench.router, bench.now).unwrap());
+    let hops =
+        messages.flat_map(|m| m.changes).map(|change| change.entry.unwrap().next_hops.remove(0));
+    let story: Vec<_> = hops.map(|hop| format!("{} {}", hop.segments[0], hop.policy())).collect();
+    assert_eq!(story, [format!("{A} {KEY}"), format!("{B} {KEY}"), format!("{SERVICE} ")]);
 }
 
 /// The FIB writes that each change of one policy costs, with routes that each have their own SID.

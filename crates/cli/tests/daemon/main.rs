@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod policies;
 mod process;
 mod state;
 mod tls;
