@@ -70,7 +70,7 @@ impl Router {
             }
             Event::Lost { key, cause } => self.services.lost(key, cause, rib, now),
             Event::Reset => self.services.resubmit(),
-            Event::Counters(_) | Event::Traced(_) | Event::Stopped(_) => {}
+            Event::Bridging(_) | Event::Counters(_) | Event::Traced(_) | Event::Stopped(_) => {}
         }
     }
 

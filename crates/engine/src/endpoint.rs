@@ -37,7 +37,7 @@ impl<'a, S: Sink> Pass<'a, S> {
             Endpoint::Node { flavors } | Endpoint::Adjacency { flavors, .. } => {
                 flavors.usd.then_some(Payload::Ip)
             }
-            Endpoint::Binding { .. } => None,
+            Endpoint::Binding { .. } | Endpoint::Bridging(_) => None,
         };
         let length = packet.len();
         match decapsulate(payload, &chain, packet) {
@@ -53,7 +53,7 @@ impl<'a, S: Sink> Pass<'a, S> {
                 return self.cross_connect(interface, gateway, packet);
             }
             Endpoint::Table { table, .. } => table,
-            Endpoint::Node { .. } | Endpoint::Binding { .. } => TableId::GLOBAL,
+            _ => TableId::GLOBAL,
         };
         self.route(Arrival { table, origin: Origin::Tunnel }, packet);
     }

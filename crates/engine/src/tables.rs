@@ -134,6 +134,7 @@ impl Tables {
             Change::Remove(Key::Interface(id)) => self.ports.remove(id.0),
             Change::Remove(Key::Policy(id)) => self.policies.remove(id.0),
             Change::Remove(Key::Steering(id)) => self.steerings.remove(id.0),
+            Change::Remove(Key::Bridging(_)) => {}
             Change::Remove(Key::Group(id)) => self.groups.remove(id.0),
             Change::Remove(Key::Route(table, prefix)) => {
                 self.routes.get_mut(table.0).and_then(|routes| routes.remove(prefix));
@@ -171,6 +172,9 @@ impl Tables {
                 self.policies.slot(id.0)?.get_or_insert_default().replace(policy);
             }
             Entry::Steering { id, policy } => *self.steerings.slot(id.0)? = *policy,
+            Entry::Bridging(_) | Entry::Sid { endpoint: Endpoint::Bridging(_), .. } => {
+                return Err("the engine does not bridge");
+            }
             Entry::Group { id, hops } => {
                 let unfit = |hop: &NextHop| match hop {
                     NextHop::Encapsulate { segments } => {

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 pub const MOST_SEGMENTS: usize = 16;
 
 /// Every behaviour that the model has, spelled as in RFC 8986, and with each flavour by itself.
-pub const BEHAVIORS: [&str; 13] = [
+pub const BEHAVIORS: [&str; 17] = [
     "End",
     "End with PSP",
     "End with USD",
@@ -18,6 +18,10 @@ pub const BEHAVIORS: [&str; 13] = [
     "End.DT4",
     "End.DT6",
     "End.DT46",
+    "End.DX2",
+    "End.DX2V",
+    "End.DT2U",
+    "End.DT2M",
     "End.B6.Encaps",
     "End.B6.Encaps.Red",
 ];

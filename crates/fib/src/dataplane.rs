@@ -1,12 +1,12 @@
 //! What a dataplane does, and what it reports back.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::task::{Context, Poll};
 
 use ipnet::{IpNet, Ipv6Net};
 
-use crate::{Capabilities, Change, Fate, InterfaceId, Key, NextHop, PolicyId, Probe};
+use crate::bridging::{self, CircuitCount, CircuitId};
+use crate::{Capabilities, Change, Fate, InterfaceId, Key, Mac, NextHop, PolicyId, Probe};
 
 /// A backend that forwards packets. No method may block.
 pub trait Dataplane {
@@ -20,6 +20,11 @@ pub trait Dataplane {
 
     /// Asks for one [`Event::Traced`]. Nothing is sent or counted.
     fn trace(&mut self, probe: Probe);
+
+    /// Asks for one [`bridging::Event::Traced`], and returns whether it will come.
+    fn trace_frame(&mut self, _probe: bridging::Probe) -> bool {
+        false
+    }
 
     /// All that is wanted has been submitted, since the start or since an [`Event::Reset`]. Until
     /// now, what an earlier router left behind went on forwarding; the rest of it is to go.
@@ -64,6 +69,8 @@ pub enum Event {
     Counters(Counters),
     /// For the oldest probe that was not yet answered. `None` if the backend cannot tell.
     Traced(Option<Fate>),
+    /// A backend without bridging has none.
+    Bridging(bridging::Event),
     /// The backend has ended, because it was asked to or for the reason given.
     Stopped(Option<String>),
 }
@@ -73,16 +80,6 @@ pub struct Refusal {
     /// The change's place in its batch.
     pub index: usize,
     pub cause: String,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
-pub struct Mac(pub [u8; 6]);
-
-impl fmt::Display for Mac {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [a, b, c, d, e, f] = self.0;
-        write!(out, "{a:02x}:{b:02x}:{c:02x}:{d:02x}:{e:02x}:{f:02x}")
-    }
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -117,6 +114,7 @@ pub struct Counters {
     pub policies: BTreeMap<PolicyId, PolicyCount>,
     pub received: BTreeMap<InterfaceId, Count>,
     pub sent: BTreeMap<InterfaceId, Count>,
+    pub circuits: BTreeMap<CircuitId, CircuitCount>,
     /// Packets, by the name of the reason.
     pub drops: BTreeMap<String, u64>,
 }

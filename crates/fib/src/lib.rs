@@ -5,15 +5,18 @@
 //! the global table. A coloured route's next hop names a steering, and that a policy. A change in
 //! the underlay or in a policy thus rewrites a few entries, however many routes there are.
 
+pub mod bridging;
 mod capabilities;
 mod dataplane;
+mod mac;
 mod model;
 mod null;
 mod policy;
 mod probe;
 
 pub use capabilities::{BEHAVIORS, Capabilities, MOST_SEGMENTS};
-pub use dataplane::{Count, Counters, Dataplane, Event, Link, Mac, PolicyCount, Refusal};
+pub use dataplane::{Count, Counters, Dataplane, Event, Link, PolicyCount, Refusal};
+pub use mac::Mac;
 pub use model::{
     Change, Encapsulation, Endpoint, Entry, Flavors, GroupId, Interface, InterfaceId, Key, NextHop,
     Payload, Settings, TableId,

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv6Net};
 
-use crate::{Policy, PolicyId, Service, SteeringId};
+use crate::{Policy, PolicyId, Service, SteeringId, bridging};
 
 /// The global table or a VRF. Ids of all kinds are small, so that they can index arrays.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -12,6 +12,9 @@ pub struct TableId(pub u32);
 
 impl TableId {
     pub const GLOBAL: Self = Self(0);
+    /// No table, and never an entry: an interface that is in it is a port for [`bridging`], has no
+    /// addresses, and is cut off from the host. A backend without bridging refuses the interface.
+    pub const BRIDGED: Self = Self(u32::MAX);
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -117,6 +120,8 @@ pub enum Endpoint {
     Table { payload: Payload, table: TableId },
     /// End.DX4 and End.DX6.
     CrossConnect { payload: Payload, interface: InterfaceId, gateway: IpAddr },
+    /// End.DX2, End.DX2V, End.DT2U and End.DT2M. A backend without bridging refuses them.
+    Bridging(bridging::Endpoint),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -142,6 +147,8 @@ pub enum Entry {
         /// With none, packets go straight to their service SID.
         policy: Option<PolicyId>,
     },
+    /// A backend without bridging refuses these.
+    Bridging(bridging::Entry),
     /// Each flow takes one of the next hops.
     Group {
         id: GroupId,
@@ -171,6 +178,8 @@ pub enum Key {
     Interface(InterfaceId),
     Policy(PolicyId),
     Steering(SteeringId),
+    /// To a backend without bridging, removing one is removing what is not there.
+    Bridging(bridging::Key),
     Group(GroupId),
     Route(TableId, IpNet),
     Sid(Ipv6Net),
@@ -191,6 +200,7 @@ impl Entry {
             Self::Interface { id, .. } => Key::Interface(id),
             Self::Policy { id, .. } => Key::Policy(id),
             Self::Steering { id, .. } => Key::Steering(id),
+            Self::Bridging(ref entry) => Key::Bridging(entry.key()),
             Self::Group { id, .. } => Key::Group(id),
             Self::Route { table, prefix, .. } => Key::Route(table, prefix),
             Self::Sid { prefix, .. } => Key::Sid(prefix),

@@ -72,6 +72,7 @@ impl<'a> Walk<'a> {
             Endpoint::Node { .. } => "looks up the next segment".to_owned(),
             Endpoint::Adjacency { .. } => "sends to the next segment by one neighbor".to_owned(),
             Endpoint::Binding { .. } => "goes to the next segment inside a new header".to_owned(),
+            Endpoint::Bridging(_) => "decapsulates a frame".to_owned(),
         };
         let behavior = [vec![own.behavior.to_string()], texts(own.flavors)].concat().join(" ");
         self.step("SID", format!("{address} is our {behavior}, which {action}"));
