@@ -202,7 +202,7 @@ fn one_prefix_from_two_pes_is_shared_whether_or_not_their_rds_differ() {
     for same_rd in [false, true] {
         let (mut bench, first) = with_peer(PE);
         let (second, mut route) = (bench.establish("2001:db8::3", 65000), vpn(3, FAR, 2));
-        route.routes[0].nlri = vpn(if same_rd { 2 } else { 3 }, FAR, 1).routes[0].nlri;
+        route.routes[0].nlri = vpn(if same_rd { 2 } else { 3 }, FAR, 1).routes[0].nlri.clone();
         bench.announce(first, &vpn(2, FAR, 1));
         bench.announce(second, &route);
         assert_eq!(bench.fib("red", FAR), ["fc00:0:2:1::", "fc00:0:3:2::"]);

@@ -19,7 +19,7 @@ pub(crate) fn vpn(pe: u16, prefix: &str, function: u16) -> Announcement {
         prefix_sid: Some(PrefixSid::new(Some(service), None)),
         ..Attributes::default()
     };
-    Announcement { attributes, routes: vec![Route { nlri, label, path_id: 0 }] }
+    Announcement { attributes, routes: vec![Route { nlri, label, path_id: 0, evpn: None }] }
 }
 
 pub(crate) fn unicast(prefix: &str, next_hop: &str, as_path: &[u32]) -> Announcement {

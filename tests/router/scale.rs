@@ -150,7 +150,7 @@ fn many_paths_to_one_prefix_are_capped_or_worked_off_in_small_steps() {
     let greedy = bench.establish_with("2001:db8::2", 65000, |open| open.capabilities.push(sends));
 
     let one = vpn(2, "10.2.0.0/24", 1);
-    let routes = (0..1000).map(|path_id| Route { path_id, ..one.routes[0] }).collect();
+    let routes = (0..1000).map(|path_id| Route { path_id, ..one.routes[0].clone() }).collect();
 
     bench.announce(greedy, &Announcement { routes, ..one });
     let neighbor = bench.neighbor("2001:db8::2");

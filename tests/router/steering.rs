@@ -187,6 +187,7 @@ fn writes(routes: u32) -> Vec<u64> {
             Route {
                 nlri: Nlri::Vpn(rd, prefix.parse().unwrap()),
                 label: Label::new(16 + number).unwrap(),
+                evpn: None,
                 path_id: 0,
             }
         })

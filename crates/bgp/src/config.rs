@@ -199,9 +199,10 @@ pub enum FamilyChoice {
 impl FamilyChoice {
     fn families(self) -> FamilySet {
         match self {
-            Self::All(all) => {
-                Family::ALL.into_iter().filter(|f| all && (f.is_unicast() || f.is_vpn())).collect()
-            }
+            Self::All(all) => Family::ALL
+                .into_iter()
+                .filter(|f| all && (f.is_unicast() || f.is_overlay()))
+                .collect(),
             Self::Some(families) => families,
         }
     }

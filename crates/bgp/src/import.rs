@@ -6,10 +6,10 @@
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use sidway_wire::{Announcement, Attributes, Family, Label, Nlri, PrefixSid};
+use sidway_wire::{Announcement, Attributes, Family, Label, Nlri, PrefixSid, Route};
 use smallvec::SmallVec;
 
-use crate::{Environment, Neighbor, Path, Rib, Source, SpeakerConfig, TableKey, Unusable};
+use crate::{Environment, Neighbor, Rib, Source, SpeakerConfig, TableKey, Unusable};
 
 pub(crate) struct Import<'a> {
     pub(crate) speaker: &'a SpeakerConfig,
@@ -36,7 +36,7 @@ impl Import<'_> {
         let mut fitted = true;
         for route in announcement.routes {
             let seen = cleaned.as_ref().unwrap_or(&received);
-            let verdict = match (refusal, filter) {
+            let verdict = match (refusal.or_else(|| evpn_refusal(&route, seen)), filter) {
                 (Some(refusal), _) => Err(refusal),
                 (None, Some(filter)) => filter.accepts(&route.nlri, seen).ok_or(Unusable::Filtered),
                 (None, None) => Ok(0),
@@ -54,15 +54,9 @@ impl Import<'_> {
                 }
                 _ => &received,
             };
-            let mut path = Path {
-                attributes: Rc::clone(attributes),
-                source: Rc::clone(self.source),
-                path_id: route.path_id,
-                label: route.label,
-                unusable: verdict.err(),
-                copied_from: None,
-            };
-            if let (None, Nlri::Unicast(prefix)) = (path.unusable, route.nlri) {
+            let mut path = rib.path(&route, attributes, self.source);
+            path.unusable = verdict.err();
+            if let (None, &Nlri::Unicast(prefix)) = (path.unusable, &route.nlri) {
                 path.unusable = environment.obstacle(key.instance, prefix, &path);
             }
             fitted &= rib.table_mut(key).insert(route.nlri, path);
@@ -73,7 +67,9 @@ impl Import<'_> {
     fn refusal(&self, family: Family, attributes: &Attributes) -> Option<Unusable> {
         let (speaker, neighbor) = (self.speaker, self.neighbor);
         let own_as = attributes.as_path.members().filter(|asn| *asn == speaker.asn).count();
-        let service = attributes.prefix_sid.as_ref().and_then(PrefixSid::l3);
+        let prefix_sid = attributes.prefix_sid.as_ref();
+        // Whether an EVPN route's SIDs are valid depends on its type.
+        let service = prefix_sid.filter(|_| family != Family::Evpn).and_then(PrefixSid::l3);
         let sid = service.map(|s| s.and_then(|s| s.rebuild(Label::default(), family.label_bits())));
         let accepts_sids = neighbor.accepts_sids(family);
         Some(if neighbor.needs_filters() && neighbor.import.is_none() {
@@ -90,7 +86,10 @@ impl Import<'_> {
             Unusable::InvalidNextHop
         } else if family.is_policy() && !attributes.names_headend() {
             Unusable::NoHeadend
-        } else if family.is_vpn() && sid.is_some() && !accepts_sids {
+        } else if family.is_overlay()
+            && !accepts_sids
+            && prefix_sid.is_some_and(PrefixSid::has_service)
+        {
             // Without its SID, the route's label would be taken for an MPLS label.
             Unusable::SidNotAccepted
         } else if accepts_sids && matches!(sid, Some(Err(_))) {
@@ -121,6 +120,12 @@ impl Import<'_> {
         }
         Some(attributes)
     }
+}
+
+fn evpn_refusal(route: &Route, attributes: &Attributes) -> Option<Unusable> {
+    let path = route.evpn_path(attributes)?;
+    let invalid_sid = path.invalid_sid().map(|_| Unusable::InvalidSid);
+    invalid_sid.or(path.check().err().map(|_| Unusable::InvalidEvpn))
 }
 
 fn is_host(address: IpAddr) -> bool {

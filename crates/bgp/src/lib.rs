@@ -29,9 +29,9 @@ pub use filter::{
 };
 pub use log::{Cursor, Log, News};
 pub use rib::{
-    AttributeSet, Circumstances, Destination, Feed, Instance, LocalSid, MOST_PATHS_PER_PEER, Path,
-    Reader, Revision, Rib, RibNews, Slot, Source, SourceKind, Standing, Step, Table, TableKey,
-    Unusable, ranked,
+    AttributeSet, Circumstances, Destination, Feed, Instance, LocalSid, MOST_PATHS_PER_PEER,
+    Original, Path, Reader, Revision, Rib, RibNews, Slot, Source, SourceKind, Standing, Step,
+    Table, TableKey, Unusable, ranked,
 };
 pub use session::{Action, ConnectionId, Counters, PeerId, State, Transport};
 pub use speaker::{FamilyStatus, PeerNews, PeerStatus, Refusal, Restart, Speaker};

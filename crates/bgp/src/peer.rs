@@ -160,7 +160,7 @@ impl Peer {
             }
         }
         let families = neighbor.config.families();
-        let mut vpn = families.iter().filter(|family| family.is_vpn());
+        let mut vpn = families.iter().filter(|family| family.is_overlay());
         if neighbor.config.send_sids.is_none() && vpn.any(|family| !neighbor.sends_sids(family)) {
             warnings
                 .push("SRv6 VPN routes are not sent over eBGP until send-sids is set".to_owned());
@@ -341,16 +341,21 @@ impl Peer {
 
 impl Session {
     fn note_membership(&mut self, route: &Route, present: bool) {
-        if let (Nlri::Rtc(membership), Some(constraint)) = (route.nlri, &mut self.terms.constraint)
+        if let (&Nlri::Rtc(membership), Some(constraint)) =
+            (&route.nlri, &mut self.terms.constraint)
             && constraint.set(membership, route.path_id, present)
         {
-            self.outbound.iter_mut().filter(|o| o.key.family.is_vpn()).for_each(Outbound::review);
+            self.outbound
+                .iter_mut()
+                .filter(|o| o.key.family.is_overlay())
+                .for_each(Outbound::review);
         }
     }
 
     fn end_of_rib_is_due(&self, index: usize) -> bool {
         let outbound = &self.outbound[index];
-        outbound.end_of_rib_due && !(outbound.key.family.is_vpn() && self.memberships_due.is_some())
+        outbound.end_of_rib_due
+            && !(outbound.key.family.is_overlay() && self.memberships_due.is_some())
     }
 
     fn next_turn(&self, families: FamilySet, rib: &Rib) -> Option<usize> {

@@ -4,7 +4,7 @@
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
-use sidway_bgp::{Instance, Path, Rib, Slot, TableKey, Unusable};
+use sidway_bgp::{Instance, Original, Path, Rib, Slot, TableKey, Unusable};
 use sidway_fib::TableId;
 use sidway_wire::{Family, Nlri, RouteTarget};
 use smallvec::SmallVec;
@@ -81,6 +81,7 @@ impl Services {
             return Tables::new();
         };
         let Nlri::Vpn(rd, prefix) = destination.nlri() else { return Tables::new() };
+        let original = Original { family: key.family, slot };
         let best = destination.best().map(|path| (path.source.peer, path.path_id));
 
         let mut copies = SmallVec::<[(TableId, Path); 2]>::new();
@@ -105,7 +106,7 @@ impl Services {
                     .unusable
                     .or_else(|| self.underlay.vpn_obstacle(&self.fib, key.family, path)),
             };
-            let copy = Path { unusable, copied_from: Some(slot), ..path.clone() };
+            let copy = Path { unusable, copied_from: Some(original), ..path.clone() };
             copies.extend(tables.into_iter().map(|table| (table, copy.clone())));
         }
         copies.sort_by_key(|(table, _)| *table);
@@ -125,13 +126,17 @@ impl Services {
         let (mut now, mut changed) = (Tables::new(), false);
         for run in copies.chunk_by(|a, b| a.0 == b.0) {
             let paths: SmallVec<[Path; 2]> = run.iter().map(|(_, copy)| copy.clone()).collect();
-            changed |= rib.table_mut(rib_key(run[0].0, family)).replace_copies(nlri, slot, &paths);
+            changed |= rib.table_mut(rib_key(run[0].0, family)).replace_copies(
+                nlri.clone(),
+                original,
+                &paths,
+            );
             now.push(run[0].0);
         }
         for table in before.iter().filter(|old| now.binary_search(old).is_err()) {
             changed = true;
             if self.tables.contains_key(table) {
-                rib.table_mut(rib_key(*table, family)).replace_copies(nlri, slot, &[]);
+                rib.table_mut(rib_key(*table, family)).replace_copies(nlri.clone(), original, &[]);
             }
         }
         let instances: SmallVec<[_; 4]> = now.iter().map(|table| Instance(table.0)).collect();

@@ -3,7 +3,7 @@
 
 use std::rc::Rc;
 
-use sidway_bgp::{AttributeSet, Path, PeerId, Rib};
+use sidway_bgp::{AttributeSet, PeerId, Rib};
 use sidway_fib::TableId;
 use sidway_wire::{Nlri, Route};
 
@@ -19,8 +19,7 @@ impl Services {
         attributes: Rc<AttributeSet>,
         rib: &mut Rib,
     ) {
-        let mut path =
-            Path { path_id: route.path_id, ..Path::local(attributes, &self.injected, route.label) };
+        let mut path = rib.path(&route, &attributes, &self.injected);
         if let Nlri::Unicast(prefix) = route.nlri {
             path.unusable = self.underlay.unicast_obstacle(&self.fib, table, prefix, &path);
         }

@@ -208,11 +208,10 @@ impl Services {
         by_color: bool,
         rib: &Rib,
     ) -> Option<(RouteKind, NextHop)> {
-        let family =
-            if path.copied_from.is_some() { Family::vpn(prefix) } else { Family::unicast(prefix) };
+        let family = path.copied_from.map_or(Family::unicast(prefix), |original| original.family);
         let gateway = path.attributes.next_hop.address.to_canonical();
         if path.source.is_own() {
-            let original = rib.table(TableKey::global(family))?.get(path.copied_from?)?;
+            let original = rib.table(TableKey::global(family))?.get(path.copied_from?.slot)?;
             let table = *self.by_rd.get(&original.nlri().rd()?)?;
             // What the route's SID does for traffic from afar: End.DT or End.DX.
             let hop = if gateway.is_unspecified() {

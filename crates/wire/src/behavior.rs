@@ -23,7 +23,10 @@ impl Behavior {
     pub const END_DT6: Self = Self(18);
     pub const END_DT4: Self = Self(19);
     pub const END_DT46: Self = Self(20);
-    const END_DT2M: Self = Self(24);
+    pub const END_DX2: Self = Self(21);
+    pub const END_DX2V: Self = Self(22);
+    pub const END_DT2U: Self = Self(23);
+    pub const END_DT2M: Self = Self(24);
     pub const OPAQUE: Self = Self(0xffff);
 
     /// The uSID (NEXT-CSID) form of a service behaviour. Any other behaviour stays as it is.
@@ -32,6 +35,11 @@ impl Behavior {
             16..=24 => Self(self.0 + 44),
             _ => self,
         }
+    }
+
+    /// Whether it is End.DT2M, in any flavour.
+    pub fn floods(self) -> bool {
+        matches!(self.0, 24 | 68 | 124)
     }
 
     /// Whether we know the behaviour, and know that its SID may have an argument.

@@ -30,6 +30,7 @@ pub enum Family {
     /// By the version of their endpoints (RFC 9830).
     SrPolicyIpv4,
     SrPolicyIpv6,
+    Evpn,
 }
 
 impl AfiSafi {
@@ -71,7 +72,7 @@ impl fmt::Display for AfiSafi {
 }
 
 impl Family {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Ipv4,
         Self::Ipv6,
         Self::Vpnv4,
@@ -79,6 +80,7 @@ impl Family {
         Self::Rtc,
         Self::SrPolicyIpv4,
         Self::SrPolicyIpv6,
+        Self::Evpn,
     ];
 
     pub fn code(self) -> AfiSafi {
@@ -90,6 +92,7 @@ impl Family {
             Self::Rtc => (1, 132),
             Self::SrPolicyIpv4 => (1, 73),
             Self::SrPolicyIpv6 => (2, 73),
+            Self::Evpn => (25, 70),
         };
         AfiSafi { afi, safi }
     }
@@ -110,6 +113,12 @@ impl Family {
         matches!(self, Self::Vpnv4 | Self::Vpnv6)
     }
 
+    /// Whether the routes are tenants': told apart by route distinguishers, spread by route
+    /// targets, and of no use without their SID or label.
+    pub fn is_overlay(self) -> bool {
+        self.is_vpn() || self == Self::Evpn
+    }
+
     pub fn is_policy(self) -> bool {
         matches!(self, Self::SrPolicyIpv4 | Self::SrPolicyIpv6)
     }
@@ -121,7 +130,11 @@ impl Family {
 
     /// How many bits of a SID the label field can take (RFC 9252 §3.2.1).
     pub fn label_bits(self) -> u8 {
-        if self.is_vpn() { 20 } else { 0 }
+        match self {
+            Self::Vpnv4 | Self::Vpnv6 => 20,
+            Self::Evpn => 24,
+            _ => 0,
+        }
     }
 }
 

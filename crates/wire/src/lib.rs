@@ -4,10 +4,12 @@
 //! [`Codec`]. A fault that RFC 7606 lets a session survive is part of the decoded [`Update`];
 //! every other fault is an [`Error`] that carries the NOTIFICATION to send.
 
+mod argument;
 mod asn;
 mod attribute;
 mod behavior;
 mod capability;
+mod evpn;
 mod family;
 mod message;
 mod next_hop;
@@ -21,14 +23,20 @@ mod sid;
 mod text;
 mod update;
 
+pub use argument::{Argument, ArgumentMismatch};
 pub use asn::Asn;
 pub use attribute::{
     Aggregator, AsPath, Attributes, CandidatePath, Community, ExtendedCommunity, LargeCommunity,
-    Origin, PolicySegment, PolicySid, PrefixSid, RouteTarget, Segment, SegmentKind, SegmentList,
-    SentAttribute, TunnelEncapsulation, UnknownAttribute,
+    Origin, PmsiTunnel, PolicySegment, PolicySid, PrefixSid, RouteTarget, Segment, SegmentKind,
+    SegmentList, SentAttribute, TunnelEncapsulation, UnknownAttribute,
 };
 pub use behavior::Behavior;
 pub use capability::{AddPath, Capability, GracefulRestart};
+pub use evpn::{
+    ArpNd, DfElection, Esi, EsiLabel, EvpnCommunity, EvpnFields, EvpnKey, EvpnKind, EvpnPath,
+    GroupMembership, InvalidEvpn, Layer, Layer2Attributes, Mac, MacMobility, MembershipFlags,
+    MulticastFlags,
+};
 pub use family::{AfiSafi, Family, FamilySet};
 pub use message::{Codec, Error, Message, RouteRefresh};
 pub use next_hop::NextHop;

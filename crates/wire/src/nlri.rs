@@ -2,26 +2,32 @@
 
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use bytes::BufMut;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use nom::Parser;
 use nom::bytes::complete::take;
 use nom::combinator::cond;
-use nom::multi::many0;
 use nom::number::complete::{be_u8, be_u32};
 
-use crate::parse::{INVALID, Parsed, ipv4, ipv6, octets, whole};
-use crate::{Asn, ExtendedCommunity, Family, Hex, PolicyKey, RouteDistinguisher, RouteTarget};
+use crate::evpn::{Entry, LONGEST_EVPN_ROUTE};
+use crate::parse::{INVALID, Parsed, ipv4, ipv6, octets};
+use crate::{
+    Asn, EvpnFields, EvpnKey, ExtendedCommunity, Family, Hex, PolicyKey, RouteDistinguisher,
+    RouteTarget,
+};
 
 /// The key of a route. Bits beyond a prefix's length are zero.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Nlri {
     Unicast(IpNet),
     Vpn(RouteDistinguisher, IpNet),
     Rtc(TargetMembership),
     /// One candidate path of a policy, by its distinguisher (RFC 9830 §2.1).
     Policy(PolicyKey, u32),
+    /// Behind a pointer, or its length would be that of every other family's keys.
+    Evpn(Arc<EvpnKey>),
 }
 
 /// The three octets of a label field, as they stand on the wire (RFC 8277 §2.2).
@@ -29,13 +35,25 @@ pub enum Nlri {
 pub struct Label(pub [u8; 3]);
 
 /// One entry of an NLRI field.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Route {
     pub nlri: Nlri,
     /// Zero in families that have none.
     pub label: Label,
     /// Zero without ADD-PATH (RFC 7911).
     pub path_id: u32,
+    /// The rest of an EVPN NLRI. `None` is sent as the default.
+    pub evpn: Option<Box<EvpnFields>>,
+}
+
+/// A whole NLRI field.
+#[derive(Default)]
+pub(crate) struct Field {
+    pub(crate) routes: Vec<Route>,
+    /// The types of the EVPN routes that were passed over.
+    pub(crate) unknown: Vec<u8>,
+    /// Of some route, only the key could be read.
+    pub(crate) damaged: bool,
 }
 
 /// A wish for the VPN routes whose targets start with some bits (RFC 4684 §4).
@@ -47,10 +65,14 @@ pub struct TargetMembership {
 }
 
 /// Path identifier, length, label, route distinguisher and an IPv6 address.
-pub(crate) const LONGEST_ROUTE: usize = 4 + 1 + 3 + 8 + 16;
+const LONGEST_IP_ROUTE: usize = 4 + 1 + 3 + 8 + 16;
 
 /// The bits of label and route distinguisher that a VPN route's length includes.
 const VPN_OVERHEAD: u8 = 24 + 64;
+
+pub(crate) fn longest_route(family: Family) -> usize {
+    if family == Family::Evpn { LONGEST_EVPN_ROUTE } else { LONGEST_IP_ROUTE }
+}
 
 impl Nlri {
     pub fn family(&self) -> Family {
@@ -60,12 +82,14 @@ impl Nlri {
             Self::Rtc(_) => Family::Rtc,
             Self::Policy(key, _) if key.endpoint.is_ipv4() => Family::SrPolicyIpv4,
             Self::Policy(..) => Family::SrPolicyIpv6,
+            Self::Evpn(_) => Family::Evpn,
         }
     }
 
     pub fn prefix(&self) -> Option<IpNet> {
         match *self {
             Self::Unicast(prefix) | Self::Vpn(_, prefix) => Some(prefix),
+            Self::Evpn(ref key) => key.kind.prefix(),
             Self::Rtc(_) | Self::Policy(..) => None,
         }
     }
@@ -73,8 +97,22 @@ impl Nlri {
     pub fn rd(&self) -> Option<RouteDistinguisher> {
         match *self {
             Self::Vpn(rd, _) => Some(rd),
+            Self::Evpn(ref key) => Some(key.rd),
             _ => None,
         }
+    }
+
+    pub fn evpn(&self) -> Option<&EvpnKey> {
+        match self {
+            Self::Evpn(key) => Some(key),
+            _ => None,
+        }
+    }
+}
+
+impl From<EvpnKey> for Nlri {
+    fn from(key: EvpnKey) -> Self {
+        Self::Evpn(Arc::new(key))
     }
 }
 
@@ -85,6 +123,7 @@ impl fmt::Display for Nlri {
             Self::Vpn(rd, prefix) => write!(f, "{rd} {prefix}"),
             Self::Rtc(membership) => membership.fmt(f),
             Self::Policy(key, distinguisher) => write!(f, "{key} distinguisher {distinguisher}"),
+            Self::Evpn(key) => key.fmt(f),
         }
     }
 }
@@ -161,18 +200,41 @@ impl fmt::Display for TargetMembership {
 
 impl From<Nlri> for Route {
     fn from(nlri: Nlri) -> Self {
-        Self { nlri, label: Label::default(), path_id: 0 }
+        Self { nlri, label: Label::default(), path_id: 0, evpn: None }
+    }
+}
+
+impl Field {
+    /// `None` if it is incorrect in the sense of RFC 7606 §5.3.
+    pub(crate) fn parse(mut input: &[u8], family: Family, add_path: bool) -> Option<Self> {
+        let mut field = Self::default();
+        while !input.is_empty() {
+            let (rest, entry) = Route::parse(input, family, add_path).ok()?;
+            field.damaged |= matches!(entry, Entry::KeyOnly(_));
+            match entry {
+                Entry::Route(route) | Entry::KeyOnly(route) => field.routes.push(route),
+                Entry::Unknown(route_type) => field.unknown.push(route_type),
+            }
+            input = rest;
+        }
+        Some(field)
     }
 }
 
 impl Route {
-    /// Reads a whole NLRI field; `None` if it is incorrect in the sense of RFC 7606 §5.3.
-    pub(crate) fn parse_field(field: &[u8], family: Family, add_path: bool) -> Option<Vec<Self>> {
-        whole(field, many0(|input| Self::parse(input, family, add_path)))
+    /// An EVPN route whose label is yet to be set.
+    pub fn evpn(key: EvpnKey, fields: EvpnFields) -> Self {
+        Self { evpn: Some(Box::new(fields)), ..Nlri::from(key).into() }
     }
 
-    fn parse(input: &[u8], family: Family, add_path: bool) -> Parsed<'_, Self> {
-        let (input, (path_id, length)) = (cond(add_path, be_u32), be_u8).parse(input)?;
+    pub fn evpn_fields(&self) -> EvpnFields {
+        self.evpn.as_deref().copied().unwrap_or_default()
+    }
+
+    fn parse(input: &[u8], family: Family, add_path: bool) -> Parsed<'_, Entry> {
+        let (start, path_id) =
+            cond(add_path, be_u32).map(Option::unwrap_or_default).parse(input)?;
+        let (input, length) = be_u8(start)?;
         let mut label = Label::default();
         let (input, nlri) = match family {
             Family::Ipv4 | Family::Ipv6 => {
@@ -202,8 +264,9 @@ impl Route {
                 };
                 (input, Nlri::Policy(PolicyKey { color, endpoint }, distinguisher))
             }
+            Family::Evpn => return Entry::parse(start, path_id),
         };
-        Ok((input, Self { nlri, label, path_id: path_id.unwrap_or(0) }))
+        Ok((input, Entry::Route(Self { nlri, label, path_id, evpn: None })))
     }
 
     pub(crate) fn encode(&self, add_path: bool, out: &mut Vec<u8>) {
@@ -232,6 +295,7 @@ impl Route {
                 out.put_u32(color);
                 put_prefix(endpoint, out);
             }
+            Nlri::Evpn(ref key) => key.encode(self.label, self.evpn_fields(), out),
         }
     }
 }

@@ -6,7 +6,7 @@
 use std::fmt;
 use std::net::Ipv6Addr;
 
-use crate::{Behavior, Label};
+use crate::{Behavior, Label, Layer};
 
 /// The SID Structure sub-sub-TLV. All lengths are in bits.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -22,7 +22,7 @@ pub struct SidStructure {
 /// The SID Information sub-TLV.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct ServiceSid {
-    /// The SID without its transposed bits.
+    /// On the wire, without its transposed bits.
     pub sid: Ipv6Addr,
     pub behavior: Behavior,
     pub structure: Option<SidStructure>,
@@ -47,6 +47,8 @@ pub enum InvalidSid {
     OffsetWithoutLength(u8),
     #[error("the SID has an argument, which {0} is not known to take")]
     UnexpectedArgument(Behavior),
+    #[error("a route of this type has no {0} SID")]
+    WrongLayer(Layer),
 }
 
 impl SidStructure {
@@ -99,14 +101,22 @@ struct Window {
 }
 
 impl ServiceSid {
+    pub fn is_transposed(self) -> bool {
+        self.structure.is_some_and(|structure| structure.transposition_length > 0)
+    }
+
     /// Splits a whole SID as its structure says, for a label field of `label_bits`.
     pub fn transpose(self, label_bits: u8) -> Result<(Self, Label), InvalidSid> {
+        // EVPN's field has no bottom-of-stack bit (RFC 9252 §6.1.2).
+        let bottom_of_stack = u32::from(label_bits < 24);
         let Some(Window { mask, sid_shift, label_shift }) = self.window(label_bits)? else {
-            return Ok((self, Label::IMPLICIT_NULL));
+            return Ok((
+                self,
+                Label::from_bits(Label::IMPLICIT_NULL.value() << 4 | bottom_of_stack),
+            ));
         };
         let sid = self.sid.to_bits();
         let moved = (sid >> sid_shift) as u32 & mask;
-        let bottom_of_stack = u32::from(label_bits < 24);
         let rest = Ipv6Addr::from_bits(sid & !(u128::from(mask) << sid_shift));
         Ok((Self { sid: rest, ..self }, Label::from_bits(moved << label_shift | bottom_of_stack)))
     }

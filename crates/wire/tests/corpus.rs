@@ -3,7 +3,9 @@
 //! The corpus is not part of the project. `SIDWAY_CORPUS` names its folder.
 
 use serde_json::{Map, Value, json};
-use sidway_wire::{Attributes, Codec, Family, FamilySet, Hex, Message, Nlri, Route, Update};
+use sidway_wire::{
+    Attributes, Codec, EvpnKind, Family, FamilySet, Hex, Message, Nlri, Route, Update,
+};
 
 fn describe(route: &Route, attributes: Option<&Attributes>, add_path: bool) -> Value {
     let family = route.nlri.family();
@@ -24,6 +26,38 @@ fn describe(route: &Route, attributes: Option<&Attributes>, add_path: bool) -> V
             put("distinguisher", json!(distinguisher));
             put("color", json!(key.color));
             put("endpoint", json!(key.endpoint));
+        }
+        Nlri::Evpn(ref key) => {
+            let (kind, fields) = (key.kind, route.evpn_fields());
+            put("evpn_type", json!(kind.route_type()));
+            put("rd", json!(key.rd));
+            put("esi", json!(key.esi(fields)));
+            put("ethernet_tag", json!(kind.tag()));
+            put("originator", json!(kind.originator()));
+            put("mcast_source", json!(kind.membership().map(|m| m.source)));
+            put("mcast_group", json!(kind.membership().map(|m| m.group)));
+            let labels = [route.label].into_iter().chain(fields.label2).map(|l| l.to_string());
+            put("labels", if kind.has_label() { labels.collect() } else { Value::Null });
+            match kind {
+                EvpnKind::MacIp { mac, ip, .. } => {
+                    put("mac", json!(mac));
+                    put("ip", json!(ip));
+                }
+                EvpnKind::InclusiveMulticast { .. } => {
+                    let pmsi = attributes.and_then(|attributes| attributes.pmsi.as_ref());
+                    put("pmsi_label", json!(pmsi.map(|pmsi| pmsi.label.to_string())));
+                }
+                EvpnKind::Prefix { prefix, .. } => {
+                    put("prefix", json!(prefix));
+                    put("gateway", json!(fields.gateway.unwrap_or([0; 4].into())));
+                }
+                _ => {}
+            }
+            if let Some(whole) = attributes.and_then(|a| route.evpn_path(a)?.l2_sid()) {
+                put("l2_sid", json!(whole.sid));
+                put("l2_behavior", json!(whole.behavior.0));
+                put("l2_structure", json!(whole.structure.map(|structure| structure.octets())));
+            }
         }
         Nlri::Rtc(membership) => {
             put("rtc_length", json!(membership.length()));
@@ -49,6 +83,7 @@ fn describe(route: &Route, attributes: Option<&Attributes>, add_path: bool) -> V
             }
         }
     }
+    fields.retain(|_, value| !value.is_null());
     fields.into()
 }
 

@@ -108,6 +108,7 @@ fn a_vpn_route_is_written_exactly_so() {
         routes: vec![Route {
             nlri: Nlri::Vpn("65000:1".parse().unwrap(), "10.1.0.0/24".parse().unwrap()),
             label,
+            evpn: None,
             path_id: 0,
         }],
     };
@@ -439,7 +440,7 @@ proptest! {
         let route = |n: u32| {
             let address: std::net::IpAddr = if family.carries_ipv4() { n.to_be_bytes().into() } else { u128::from(n).to_be_bytes().into() };
             let nlri = if family.is_vpn() { Nlri::Vpn(RouteDistinguisher([1; 8]), address.into()) } else { Nlri::Unicast(address.into()) };
-            Route { nlri, label: Label([0, 0, u8::from(family.is_vpn())]), path_id: n * u32::from(add_path) }
+            Route { nlri, label: Label([0, 0, u8::from(family.is_vpn())]), path_id: n * u32::from(add_path), evpn: None }
         };
         let routes: Vec<_> = (0..count).map(route).collect();
         let unknown = vec![UnknownAttribute { code: 99, flags: 0xc0, value: vec![1; padding].into() }];
@@ -454,9 +455,9 @@ proptest! {
             let is_last = stream.is_empty() || out.len() - stream.len() == announcements;
             prop_assert!(length <= 4096 && (is_last || length > 4096 - 34));
             announced.extend(update.announced.into_iter().flat_map(|announcement| announcement.routes));
-            withdrawn.extend(update.withdrawn.iter().map(|route| (route.nlri, route.path_id)));
+            withdrawn.extend(update.withdrawn.iter().map(|route| (route.nlri.clone(), route.path_id)));
         }
-        prop_assert_eq!(withdrawn, routes.iter().map(|route| (route.nlri, route.path_id)).collect::<Vec<_>>());
+        prop_assert_eq!(withdrawn, routes.iter().map(|route| (route.nlri.clone(), route.path_id)).collect::<Vec<_>>());
         prop_assert_eq!(announced, routes);
     }
 

@@ -220,14 +220,14 @@ impl Wire {
                 assert_eq!(update.faults, []);
                 for route in &update.withdrawn {
                     assert!(
-                        self.table.remove(&(route.nlri, route.path_id)).is_some(),
+                        self.table.remove(&(route.nlri.clone(), route.path_id)).is_some(),
                         "{} was never announced",
                         route.nlri
                     );
                 }
                 for Announcement { attributes, routes } in &update.announced {
                     self.table.extend(routes.iter().map(|route| {
-                        ((route.nlri, route.path_id), (attributes.clone(), route.label))
+                        ((route.nlri.clone(), route.path_id), (attributes.clone(), route.label))
                     }));
                 }
             }

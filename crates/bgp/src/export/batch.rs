@@ -1,5 +1,6 @@
 //! Collects routes for one peer, and packs those with the same attributes together.
 
+use std::iter::{from_fn, once};
 use std::rc::Rc;
 
 use hashbrown::HashMap;
@@ -75,7 +76,7 @@ impl<'a> Batch<'a> {
         attributes: &AttributeSet,
         rewrite: Rewrite,
     ) -> Result<(), Withheld> {
-        let recipe = (attributes.id(), rewrite);
+        let recipe = (attributes.shared_id(), rewrite);
         let encoding = match &self.last {
             Some((last, encoding)) if *last == recipe => Rc::clone(encoding),
             _ => {
@@ -117,8 +118,11 @@ impl<'a> Batch<'a> {
         out.reserve(self.octets);
         let mut count = Update::write_withdrawals(self.family, self.withdrawn, self.codec, out);
         self.announced.sort_by_key(|(encoding, _)| encoding.serial);
-        for run in self.announced.chunk_by(|a, b| a.0.serial == b.0.serial) {
-            count += run[0].0.announcer.write(run.iter().map(|(_, route)| *route), out);
+        let mut announced = self.announced.into_iter().peekable();
+        while let Some((encoding, first)) = announced.next() {
+            let alike = from_fn(|| announced.next_if(|(other, _)| other.serial == encoding.serial));
+            count +=
+                encoding.announcer.write(once(first).chain(alike.map(|(_, route)| route)), out);
         }
         count
     }

@@ -170,12 +170,12 @@ impl Outbound {
         let holds = if let Some(all_sent) = &mut self.paths {
             let mut sent = all_sent.remove(&slot).unwrap_or_default();
             let offers = destination.paths().iter().filter(|path| path.is_eligible());
-            send_paths(nlri, offers.filter_map(offer), &mut sent, batch);
+            send_paths(&nlri, offers.filter_map(offer), &mut sent, batch);
             !sent.is_empty() && all_sent.insert(slot, sent).is_none()
         } else {
             let holds =
                 sole_path(destination).and_then(offer).is_some_and(|(path, (rewrite, label))| {
-                    let route = Route { nlri, label, path_id: 0 };
+                    let route = route(&nlri, path, label, 0);
                     (held && !changed) || batch.announce(route, &path.attributes, rewrite).is_ok()
                 });
             if held && !holds {
@@ -235,9 +235,13 @@ fn sole_path(destination: &Destination) -> Option<&Path> {
     Some(best)
 }
 
+fn route(nlri: &Nlri, path: &Path, label: Label, path_id: u32) -> Route {
+    Route { nlri: nlri.clone(), label, path_id, evpn: path.attributes.evpn_fields().map(Box::new) }
+}
+
 /// Brings the peer from the paths in `sent` to those on offer (RFC 7911).
 fn send_paths<'a>(
-    nlri: Nlri,
+    nlri: &Nlri,
     offers: impl Iterator<Item = (&'a Path, (super::Rewrite, Label))>,
     sent: &mut Vec<SentPath>,
     batch: &mut Batch<'_>,
@@ -249,13 +253,13 @@ fn send_paths<'a>(
         let id = place.map_or_else(|| unused_id(&mut used), |place| before[place].id);
         let version = Some(((path.attributes.id(), rewrite.clone()), label));
         if place.is_some_and(|place| before[place].version == version)
-            || batch.announce(Route { nlri, label, path_id: id }, &path.attributes, rewrite).is_ok()
+            || batch.announce(route(nlri, path, label, id), &path.attributes, rewrite).is_ok()
         {
             place.map(|place| before.swap_remove(place));
             sent.push(SentPath { key: path.key(), id, version });
         }
     }
-    before.iter().for_each(|old| batch.withdraw(Route { path_id: old.id, ..nlri.into() }));
+    before.iter().for_each(|old| batch.withdraw(Route { path_id: old.id, ..nlri.clone().into() }));
 }
 
 fn unused_id(used: &mut Vec<u32>) -> u32 {

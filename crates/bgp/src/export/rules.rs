@@ -163,7 +163,7 @@ impl Audience<'_> {
             Withheld::Community
         } else if site.is_some_and(|site| attributes.extended_communities.contains(&site)) {
             Withheld::SiteOfOrigin
-        } else if family.is_vpn() && self.constraint.is_some_and(|c| !c.wants(attributes)) {
+        } else if family.is_overlay() && self.constraint.is_some_and(|c| !c.wants(attributes)) {
             Withheld::NotWanted
         } else if self.gets_default(family) && nlri.prefix().is_none_or(|p| p.prefix_len() == 0) {
             Withheld::Replaced
@@ -186,13 +186,13 @@ impl Audience<'_> {
         }
         if !self.neighbor.sends_sids(family) {
             // A speaker that knows only MPLS would read function bits as a label.
-            let srv6_only = family.is_vpn() && (takes_over || has_sid());
+            let srv6_only = family.is_overlay() && (takes_over || has_sid());
             return if srv6_only { Err(Withheld::SidsNotSent) } else { Ok(SidChange::Remove) };
         }
         match local_sid {
             _ if !takes_over => Ok(SidChange::Keep),
             Some(sid) => Ok(SidChange::Replace(Rc::clone(sid))),
-            None if family.is_vpn() || has_sid() => Err(Withheld::CannotServe),
+            None if family.is_overlay() || has_sid() => Err(Withheld::CannotServe),
             None => Ok(SidChange::Remove),
         }
     }
@@ -209,8 +209,8 @@ impl Audience<'_> {
         match family {
             Family::Ipv6 => return ipv6.ok_or(Withheld::NoIpv6Address),
             Family::Rtc | Family::SrPolicyIpv4 | Family::SrPolicyIpv6 => addresses.next(),
-            // An egress PE gives an IPv6 address where it can (RFC 9252 §5).
-            _ if has_sid || family == Family::Vpnv6 => ipv6.or(ipv4),
+            // An egress PE gives an IPv6 address where it can (RFC 9252 §5 and §6).
+            _ if has_sid || matches!(family, Family::Vpnv6 | Family::Evpn) => ipv6.or(ipv4),
             _ => ipv4.or(ipv6),
         }
         .ok_or(Withheld::NoExtendedNextHop)

@@ -1,4 +1,4 @@
-//! Best-path selection (RFC 4271 §9.1.2, RFC 4456 §9).
+//! Best-path selection (RFC 4271 §9.1.2, RFC 4456 §9, RFC 7432 §15).
 //!
 //! Each step removes paths from the running, as the RFC has it. Comparing in pairs would make the
 //! result depend on the order of arrival, since MEDs are not comparable across neighbouring ASes.
@@ -7,6 +7,7 @@
 use std::cmp::Reverse;
 use std::fmt;
 
+use sidway_wire::MacMobility;
 use smallvec::SmallVec;
 
 use crate::{Path, SourceKind};
@@ -16,6 +17,7 @@ pub(crate) const DEFAULT_LOCAL_PREF: u32 = 100;
 /// The steps, in their order.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Step {
+    MacMobility,
     Reachability,
     LocalOrigin,
     LocalPref,
@@ -23,6 +25,7 @@ pub enum Step {
     Origin,
     Med,
     External,
+    PeAddress,
     RouterId,
     ClusterListLength,
     PeerAddress,
@@ -50,6 +53,7 @@ impl Standing {
 impl fmt::Display for Step {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::MacMobility => "MAC mobility",
             Self::Reachability => "reachability",
             Self::LocalOrigin => "local origin",
             Self::LocalPref => "local preference",
@@ -57,6 +61,7 @@ impl fmt::Display for Step {
             Self::Origin => "origin",
             Self::Med => "MED",
             Self::External => "external before internal",
+            Self::PeAddress => "PE address",
             Self::RouterId => "router id",
             Self::ClusterListLength => "cluster list length",
             Self::PeerAddress => "peer address",
@@ -90,6 +95,7 @@ struct Race<'a> {
 
 impl<'a> Race<'a> {
     fn run(&mut self) {
+        self.keep_latest_move();
         self.keep_least(Step::Reachability, |path| path.unusable.is_some());
         self.keep_least(Step::LocalOrigin, |path| {
             path.source.kind != SourceKind::Local || path.copied_from.is_some()
@@ -110,17 +116,19 @@ impl<'a> Race<'a> {
             let internal = matches!(path.source.kind, SourceKind::Internal | SourceKind::Client);
             (internal, path.copied_from.is_some(), path.source.kind != SourceKind::Local)
         });
+        self.keep_lowest_pe();
         self.keep_least(Step::RouterId, |path| {
             path.attributes.originator_id.unwrap_or(path.source.router_id)
         });
         self.keep_least(Step::ClusterListLength, |path| path.attributes.cluster_list.len());
         self.keep_least(Step::PeerAddress, |path| path.source.address);
         self.keep_least(Step::Content, |path| {
-            (&**path.attributes, path.label, path.path_id, path.copied_from)
+            let fields = path.attributes.evpn_fields();
+            (&**path.attributes, path.label, fields, path.path_id, path.copied_from)
         });
     }
 
-    fn running(&self) -> impl Iterator<Item = (usize, &'a Path)> + use<'a, '_> {
+    fn running(&self) -> impl Iterator<Item = (usize, &'a Path)> + Clone + use<'a, '_> {
         self.paths.iter().enumerate().filter(|(index, _)| self.standings[*index] == Standing::Best)
     }
 
@@ -131,6 +139,27 @@ impl<'a> Race<'a> {
                 *standing = Standing::Lost(step);
             }
         }
+    }
+
+    /// This comes first: a host is not where it was, however good the path that leads there.
+    fn keep_latest_move(&mut self) {
+        let moves = self.running().filter_map(|(_, path)| path.mobility());
+        if let Some(latest) = MacMobility::prevailing(moves) {
+            self.keep_least(Step::MacMobility, |path| path.mobility().is_some_and(|m| m != latest));
+        }
+    }
+
+    /// Of PEs that claim a MAC address for different segments, the lowest address has it.
+    fn keep_lowest_pe(&mut self) {
+        let claim = |path: &Path| {
+            path.mobility()?;
+            Some((path.attributes.next_hop.address, path.attributes.evpn_fields()?.esi))
+        };
+        let Some(lowest) = self.running().filter_map(|(_, path)| claim(path)).min() else { return };
+        self.keep_least(Step::PeAddress, |path| {
+            claim(path)
+                .is_some_and(|(pe, esi)| pe != lowest.0 && (esi.is_zero() || esi != lowest.1))
+        });
     }
 
     fn keep_least_med(&mut self) {

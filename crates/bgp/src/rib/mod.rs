@@ -16,15 +16,16 @@ mod table;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use sidway_wire::{Attributes, Family};
+use sidway_wire::{Attributes, EvpnKind, Family, Route};
 
 use crate::Log;
 pub(crate) use decision::DEFAULT_LOCAL_PREF;
 pub use decision::{Standing, Step, ranked};
 pub use intern::AttributeSet;
+use intern::{Content, EvpnPart};
 pub use news::{Circumstances, Revision, RibNews};
 pub(crate) use path::PathKey;
-pub use path::{LocalSid, Path, Source, SourceKind, Unusable};
+pub use path::{LocalSid, Original, Path, Source, SourceKind, Unusable};
 
 pub use table::{Destination, Feed, MOST_PATHS_PER_PEER, Reader, Slot, Table};
 
@@ -91,7 +92,7 @@ impl Rib {
     }
 
     pub fn intern(&mut self, attributes: Attributes) -> Rc<AttributeSet> {
-        self.interner.intern(attributes, None)
+        self.interner.intern(Content::Plain { attributes, received: None })
     }
 
     /// Interns attributes that an import step made out of `received`.
@@ -103,7 +104,28 @@ impl Rib {
         if attributes == ***received {
             return Rc::clone(received);
         }
-        self.interner.intern(attributes, Some(Rc::clone(received)))
+        if let Some((shared, part)) = received.evpn() {
+            let shared = self.intern_edited(attributes, shared);
+            return self.interner.intern(Content::Evpn { shared, part });
+        }
+        self.interner.intern(Content::Plain { attributes, received: Some(Rc::clone(received)) })
+    }
+
+    /// The path that `source` offers with a route. An EVPN path must be made here, or it would
+    /// lack its fields.
+    pub fn path(
+        &mut self,
+        route: &Route,
+        attributes: &Rc<AttributeSet>,
+        source: &Rc<Source>,
+    ) -> Path {
+        let mut attributes = Rc::clone(attributes.evpn().map_or(attributes, |(shared, _)| shared));
+        if let Some(key) = route.nlri.evpn() {
+            let is_mac_ip = matches!(key.kind, EvpnKind::MacIp { .. });
+            let part = EvpnPart { fields: route.evpn_fields(), is_mac_ip };
+            attributes = self.interner.intern(Content::Evpn { shared: attributes, part });
+        }
+        Path { path_id: route.path_id, ..Path::local(attributes, source, route.label) }
     }
 
     /// The number of distinct attribute sets that are kept.

@@ -3,7 +3,7 @@
 use sidway_wire::{Family, Nlri, RouteDistinguisher};
 use smallvec::SmallVec;
 
-use crate::{Instance, Log, News, Path, Rib, Slot, TableKey, Unusable};
+use crate::{Instance, Log, News, Original, Path, Rib, Slot, TableKey, Unusable};
 
 pub enum RibNews {
     Revised(Revision),
@@ -75,14 +75,15 @@ impl Rib {
 
     fn completed(&self, mut revision: Revision) -> Revision {
         let Some(prefix) = revision.nlri.prefix() else { return revision };
-        let original = |slot| self.table(TableKey::global(Family::vpn(prefix)))?.get(slot);
+        let original = |Original { family, slot }| self.table(TableKey::global(family))?.get(slot);
+        let here = Original { family: revision.key.family, slot: revision.slot };
         let copy = |path: &Path, instance| {
             let table = self.table(TableKey { instance, family: Family::unicast(prefix) })?;
             let copies = table.get(table.find(&Nlri::Unicast(prefix))?)?.paths();
-            copies.iter().find(|c| c.key() == (path.source.peer, path.path_id, Some(revision.slot)))
+            copies.iter().find(|c| c.key() == (path.source.peer, path.path_id, Some(here)))
         };
         for (path, circumstances) in revision.paths.iter().zip(&mut revision.circumstances) {
-            circumstances.rd = path.copied_from.and_then(|slot| original(slot)?.nlri().rd());
+            circumstances.rd = path.copied_from.and_then(|place| original(place)?.nlri().rd());
             circumstances.copies.retain(|(instance, unusable)| {
                 copy(path, *instance).inspect(|copy| *unusable = copy.unusable).is_some()
             });

@@ -4,7 +4,9 @@ use std::cell::Cell;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::rc::Rc;
 
-use sidway_wire::{Family, FamilySet, InvalidSid, Label, PrefixSid};
+use sidway_wire::{
+    EvpnKind, EvpnPath, Family, FamilySet, InvalidSid, Label, MacMobility, PrefixSid,
+};
 
 use crate::{AttributeSet, PeerId, Slot};
 
@@ -16,12 +18,18 @@ pub struct Path {
     /// Holds the transposed bits, so that routes with different SIDs share their attributes.
     pub label: Label,
     pub unusable: Option<Unusable>,
-    /// For a copy, the original's place in its own table.
-    pub copied_from: Option<Slot>,
+    pub copied_from: Option<Original>,
+}
+
+/// The place in a global table from which a path was copied.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Original {
+    pub family: Family,
+    pub slot: Slot,
 }
 
 /// What tells the paths of one destination apart.
-pub(crate) type PathKey = (Option<PeerId>, u32, Option<Slot>);
+pub(crate) type PathKey = (Option<PeerId>, u32, Option<Original>);
 
 impl Path {
     /// A path that this router originates.
@@ -33,7 +41,25 @@ impl Path {
     /// The whole L3 service SID, for a path of `family`.
     pub fn sid(&self, family: Family) -> Option<Result<Ipv6Addr, InvalidSid>> {
         let service = self.attributes.prefix_sid.as_ref()?.l3()?;
-        Some(service.and_then(|service| service.rebuild(self.label, family.label_bits())))
+        let (label, bits) = match self.attributes.evpn() {
+            Some((_, part)) if part.is_mac_ip => (part.fields.label2, Family::Evpn.label_bits()),
+            Some(_) => (Some(self.label), Family::Evpn.label_bits()),
+            None => (Some(self.label), family.label_bits()),
+        };
+        let (label, bits) = label.map_or((Label::default(), 0), |label| (label, bits));
+        Some(service.and_then(|service| service.rebuild(label, bits)))
+    }
+
+    /// The path as one of an EVPN destination, with its SIDs and fields.
+    pub fn evpn<'a>(&'a self, kind: &'a EvpnKind) -> EvpnPath<'a> {
+        let fields = self.attributes.evpn_fields().unwrap_or_default();
+        EvpnPath { kind, label: self.label, fields, attributes: &self.attributes }
+    }
+
+    /// `None` unless it is a MAC/IP route, or a copy of one.
+    pub(super) fn mobility(&self) -> Option<MacMobility> {
+        let (attributes, part) = self.attributes.evpn()?;
+        part.is_mac_ip.then(|| attributes.mac_mobility().unwrap_or_default())
     }
 
     /// Whether it may be chosen as the best path, and relayed.
@@ -76,6 +102,8 @@ pub enum Unusable {
     InvalidNextHop,
     #[error("its SID is invalid")]
     InvalidSid,
+    #[error("it is not a valid EVPN route")]
+    InvalidEvpn,
     #[error("SIDs are not accepted from this neighbor (accept-sids)")]
     SidNotAccepted,
     #[error("the import filter rejects it")]

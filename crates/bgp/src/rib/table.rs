@@ -6,14 +6,15 @@ use std::rc::Rc;
 
 use hashbrown::hash_table::Entry;
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
-use sidway_wire::{Family, Nlri};
+use sidway_wire::{EvpnKey, Family, Nlri};
 use slab::Slab;
 use smallvec::SmallVec;
 
 use super::decision;
 use super::journal::Journal;
 use crate::{
-    Circumstances, Instance, LocalSid, Path, PeerId, Revision, Standing, TableKey, Unusable,
+    Circumstances, Instance, LocalSid, Original, Path, PeerId, Revision, Standing, TableKey,
+    Unusable,
 };
 
 /// A destination's place in its table. It lasts while there is a path, or a reader holds it.
@@ -47,7 +48,11 @@ pub struct Destination {
 
 impl Destination {
     pub fn nlri(&self) -> Nlri {
-        self.nlri
+        self.nlri.clone()
+    }
+
+    pub fn evpn(&self) -> Option<&EvpnKey> {
+        self.nlri.evpn()
     }
 
     pub fn paths(&self) -> &[Path] {
@@ -141,7 +146,7 @@ impl Table {
     /// Adds a path, or replaces the one with the same peer and path identifier. Returns
     /// `false` if the peer has too many paths for the destination already.
     pub fn insert(&mut self, nlri: Nlri, path: Path) -> bool {
-        let slot = self.find_or_add(nlri);
+        let (family, slot) = (nlri.family(), self.find_or_add(nlri));
         let paths = &self.slots[slot.index()].paths;
         let others = paths.iter().filter(|old| {
             old.source.peer == path.source.peer
@@ -156,9 +161,9 @@ impl Table {
             if place.is_some_and(|place| paths[place].is_same(&path)) {
                 return false;
             }
-            path.count(nlri.family(), 1);
+            path.count(family, 1);
             match place {
-                Some(place) => std::mem::replace(&mut paths[place], path).count(nlri.family(), -1),
+                Some(place) => std::mem::replace(&mut paths[place], path).count(family, -1),
                 None => paths.push(path),
             }
             true
@@ -175,7 +180,7 @@ impl Table {
 
     /// Makes `copies` the only paths of `nlri` that were copied from `original`.
     /// Returns whether that was a change.
-    pub fn replace_copies(&mut self, nlri: Nlri, original: Slot, copies: &[Path]) -> bool {
+    pub fn replace_copies(&mut self, nlri: Nlri, original: Original, copies: &[Path]) -> bool {
         let slot = if copies.is_empty() { self.find(&nlri) } else { Some(self.find_or_add(nlri)) };
         let Some(slot) = slot else { return false };
         self.change(slot, |paths| {
@@ -305,14 +310,14 @@ impl Table {
 
     /// Each path is said to have a copy wherever the destination has one, until the RIB has looked.
     pub(super) fn revision(&self, key: TableKey, slot: Slot) -> Option<Revision> {
-        let Destination { nlri, offered, ref paths, .. } = *self.get(slot)?;
+        let Destination { ref nlri, offered, ref paths, .. } = *self.get(slot)?;
         let circumstances = paths.iter().map(|path| Circumstances {
             stale: path.source.is_stale(),
             rd: None,
             copies: self.copied_to(slot).iter().map(|instance| (*instance, None)).collect(),
         });
         let (paths, circumstances) = (paths.clone(), circumstances.collect());
-        Some(Revision { key, nlri, slot, offered, paths, circumstances })
+        Some(Revision { key, nlri: nlri.clone(), slot, offered, paths, circumstances })
     }
 
     pub(super) fn start_recording(&mut self, key: TableKey) {
@@ -392,9 +397,9 @@ impl Table {
 
     fn find_or_add(&mut self, nlri: Nlri) -> Slot {
         let Self { slots, hasher, .. } = self;
-        let key = |slot: &Slot| slots[slot.index()].nlri;
-        let hash = hasher.hash_one(nlri);
-        match self.index.entry(hash, |slot| key(slot) == nlri, |slot| hasher.hash_one(key(slot))) {
+        let key = |slot: &Slot| &slots[slot.index()].nlri;
+        let hash = hasher.hash_one(&nlri);
+        match self.index.entry(hash, |slot| *key(slot) == nlri, |slot| hasher.hash_one(key(slot))) {
             Entry::Occupied(entry) => *entry.get(),
             Entry::Vacant(entry) => {
                 let index = slots.insert(Destination {
@@ -418,12 +423,23 @@ impl Table {
         if destination.holders > 0 || !destination.paths.is_empty() {
             return;
         }
-        let hash = self.hasher.hash_one(destination.nlri);
+        let hash = self.hasher.hash_one(&destination.nlri);
         if let Ok(entry) = self.index.find_entry(hash, |other| *other == slot) {
             entry.remove();
         }
         self.slots.remove(slot.index());
         self.local_sids.remove(&slot);
         self.journals.iter_mut().for_each(|journal| journal.forget(slot));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Each of a million VPN routes pays for every byte here.
+    #[test]
+    fn destinations_stay_small() {
+        assert_eq!([size_of::<Nlri>(), size_of::<Path>(), size_of::<Destination>()], [32, 32, 80]);
     }
 }

@@ -99,7 +99,7 @@ impl Speaker {
         let relays =
             |neighbor: &Neighbor| neighbor.external || neighbor.config.route_reflector_client;
         let takes_all = |families: FamilySet| {
-            !families.contains(Family::Rtc) && families.iter().any(Family::is_vpn)
+            !families.contains(Family::Rtc) && families.iter().any(Family::is_overlay)
         };
         let configured =
             self.neighbors.iter().map(|neighbor| (&**neighbor, neighbor.config.families()));

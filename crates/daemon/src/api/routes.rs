@@ -21,7 +21,7 @@ const PAGE: usize = 256;
 const BUDGET: usize = 16_384;
 
 pub(super) const FAMILIES: &str =
-    "one of vpnv4, vpnv6, ipv4, ipv6, sr-policy-ipv4, sr-policy-ipv6 and rtc";
+    "one of vpnv4, vpnv6, evpn, ipv4, ipv6, sr-policy-ipv4, sr-policy-ipv6 and rtc";
 
 /// A listing under way.
 pub struct RouteQuery {
@@ -100,7 +100,7 @@ impl RouteQuery {
             };
             let slot = Slot::at(self.next_slot);
             self.next_slot += 1;
-            if table.get(slot).is_some_and(|destination| self.matches(destination.nlri()))
+            if table.get(slot).is_some_and(|destination| self.matches(&destination.nlri()))
                 && let Some(revision) = router.speaker.rib().revision(key, slot)
             {
                 let entries = Entry::all(router, &revision);
@@ -110,7 +110,7 @@ impl RouteQuery {
         Some(page)
     }
 
-    fn matches(&self, nlri: Nlri) -> bool {
+    fn matches(&self, nlri: &Nlri) -> bool {
         self.prefix.as_ref().is_none_or(|filter| {
             nlri.prefix().is_some_and(|prefix| match filter {
                 PrefixFilter::Exactly(wanted) => prefix == *wanted,
@@ -154,7 +154,7 @@ pub(super) fn destination(names: &impl Names, revision: &Revision) -> v1::RouteC
         vrf: vrf_name(names, TableId(revision.key.instance.0)),
         family: revision.key.family.to_string(),
         rd: revision.nlri.rd().map(|rd| rd.to_string()),
-        prefix: prefix_text(revision.nlri),
+        prefix: prefix_text(&revision.nlri),
         paths: Entry::all(names, revision).map(|entry| entry.as_used()).collect(),
     }
 }
@@ -163,7 +163,7 @@ fn is_learned(path: &Path) -> bool {
     path.source.kind != SourceKind::Local
 }
 
-fn prefix_text(nlri: Nlri) -> String {
+fn prefix_text(nlri: &Nlri) -> String {
     nlri.prefix().map_or_else(|| nlri.to_string(), |prefix| prefix.to_string())
 }
 
@@ -191,8 +191,7 @@ impl<'a, N: Names> Entry<'a, N> {
 
     /// The family whose label field the path has: a copy in a VRF keeps that of its VPN route.
     fn label_family(&self) -> Family {
-        let prefix = self.revision.nlri.prefix().filter(|_| self.path.copied_from.is_some());
-        prefix.map_or(self.revision.key.family, Family::vpn)
+        self.path.copied_from.map_or(self.revision.key.family, |original| original.family)
     }
 
     fn as_used(&self) -> v1::Route {
@@ -205,7 +204,7 @@ impl<'a, N: Names> Entry<'a, N> {
         label: Label,
         (status, reason): (RouteStatus, String),
     ) -> v1::Route {
-        let Revision { key, nlri, .. } = *self.revision;
+        let Revision { key, ref nlri, .. } = *self.revision;
         let (path, family) = (self.path, self.label_family());
         let service = attributes.prefix_sid.as_ref().and_then(PrefixSid::l3).and_then(Result::ok);
         let structure = service.and_then(|service| service.structure).map(|structure| {

@@ -10,7 +10,6 @@ const PARTIAL: u8 = 0x20;
 
 pub(super) fn name(attribute: SentAttribute<'_>) -> String {
     let unread = match attribute.code() {
-        22 => Some("PMSI_TUNNEL"),
         26 => Some("AIGP"),
         29 => Some("BGP-LS"),
         35 => Some("OTC"),
@@ -55,6 +54,7 @@ fn read(attribute: SentAttribute<'_>, codec: Codec) -> Option<Vec<String>> {
             AfiSafi { afi: u16::from_be_bytes([high, low]), safi }.to_string()
         }
         16 => joined(read.extended_communities, " "),
+        22 => read.pmsi?.to_string(),
         23 => return Some(policy::lines(&read.tunnel?.candidate_path().ok()?)),
         32 => joined(read.large_communities, " "),
         40 => return Some(prefix_sid(&read.prefix_sid?)),

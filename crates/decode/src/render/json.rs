@@ -2,10 +2,10 @@
 
 use serde_json::{Value, json};
 use sidway_wire::{
-    Announcement, Hex, Label, Message, Nlri, Open, Remedy, Route, SentAttribute, Update,
+    Announcement, Hex, Layer, Message, Nlri, Open, Remedy, Route, SentAttribute, Update,
 };
 
-use super::{Utc, attribute, policy, service_of};
+use super::{Service, Utc, attribute, evpn, policy, services};
 use crate::stream::type_name;
 use crate::{Decoded, Place};
 
@@ -57,11 +57,19 @@ impl Decoded<'_> {
             };
             json!({"attribute": fault.attribute, "cause": fault.cause, "remedy": remedy})
         });
-        let invalid_sids = update.announced.iter().filter_map(|announced| {
-            let (family, service) = service_of(announced)?;
-            let sid = service.and_then(|sid| sid.rebuild(Label::default(), family.label_bits()));
-            Some(json!({"family": family.to_string(), "reason": sid.err()?.to_string()}))
-        });
+        let mut invalid_sids = Vec::new();
+        for Announcement { attributes, routes } in &update.announced {
+            for route in routes {
+                for reason in services(route, attributes).filter_map(|service| service.whole.err())
+                {
+                    let entry =
+                        json!({"family": route.nlri.family(), "reason": reason.to_string()});
+                    if !invalid_sids.contains(&entry) {
+                        invalid_sids.push(entry);
+                    }
+                }
+            }
+        }
         let has_path_id = |route: &Route| self.codec.add_path.contains(route.nlri.family());
         let routes = update.announced.iter().flat_map(|announced| {
             let routes = announced.routes.iter();
@@ -75,9 +83,10 @@ impl Decoded<'_> {
         object["sr_policy"] = json!(path.as_ref().map(policy::json));
         object["withdrawn"] = list(withdrawn);
         object["skipped"] = list(update.skipped.iter().map(|family| family.to_string().into()));
+        object["discarded_evpn_types"] = list(update.discarded.iter().map(|code| json!(code)));
         object["attributes"] = list(attributes);
         object["faults"] = list(faults);
-        object["invalid_sids"] = list(invalid_sids);
+        object["invalid_sids"] = list(invalid_sids.into_iter());
         object
     }
 }
@@ -91,6 +100,7 @@ fn route(route: &Route, has_path_id: bool, announced: Option<&Announcement>) -> 
         Nlri::Policy(key, distinguisher) => {
             json!({"distinguisher": distinguisher, "color": key.color, "endpoint": key.endpoint})
         }
+        Nlri::Evpn(ref key) => evpn::json(key, route, announced.map(|a| &a.attributes)),
         Nlri::Rtc(membership) => {
             // The length counts the four octets of the origin AS.
             let octets = usize::from(membership.length().div_ceil(8)).saturating_sub(4);
@@ -107,11 +117,12 @@ fn route(route: &Route, has_path_id: bool, announced: Option<&Announcement>) -> 
     if let Some(Announcement { attributes, .. }) = announced {
         object["next_hop"] = json!(attributes.next_hop.address);
         object["next_hop_link_local"] = json!(attributes.next_hop.link_local);
-    }
-    if let Some((family, Ok(service))) = announced.and_then(service_of) {
-        object["l3_sid"] = json!(service.rebuild(route.label, family.label_bits()).ok());
-        object["l3_behavior"] = json!(service.behavior.0);
-        object["l3_structure"] = json!(service.structure.map(|structure| structure.octets()));
+        for Service { layer, sent, whole } in services(route, attributes) {
+            let key = |name| format!("{}_{name}", if layer == Layer::L2 { "l2" } else { "l3" });
+            object[key("sid")] = json!(whole.ok());
+            object[key("behavior")] = json!(sent.map(|sent| sent.behavior.0));
+            object[key("structure")] = json!(sent.and_then(|sent| Some(sent.structure?.octets())));
+        }
     }
     pruned(object)
 }

@@ -1,22 +1,42 @@
 //! Messages in words, and as JSON.
 //!
-//! A family that the codec learns to read needs an arm in `json::route` and, if its routes use the
-//! L2 service or no label, in [`service_of`] and `text::route`. Until then it is named as skipped.
+//! A family that the codec learns to read needs an arm in `json::route`. Until then it is named as
+//! skipped.
 
 mod attribute;
+mod evpn;
 mod json;
 mod policy;
 mod text;
 
 use std::fmt;
+use std::net::Ipv6Addr;
 use std::time::Duration;
 
-use sidway_wire::{Announcement, Family, InvalidSid, ServiceSid};
+use sidway_wire::{Attributes, InvalidSid, Layer, Route, ServiceSid};
 
-/// The family of an announcement's routes, and the SID that they share if it is meant for them.
-fn service_of(announced: &Announcement) -> Option<(Family, Result<ServiceSid, InvalidSid>)> {
-    let family = announced.routes.first()?.nlri.family();
-    Some((family, announced.attributes.prefix_sid.as_ref()?.l3()?))
+/// A Service TLV that is meant for some route.
+struct Service {
+    layer: Layer,
+    sent: Option<ServiceSid>,
+    whole: Result<Ipv6Addr, InvalidSid>,
+}
+
+fn services<'a>(
+    route: &'a Route,
+    attributes: &'a Attributes,
+) -> impl Iterator<Item = Service> + 'a {
+    Layer::BOTH.into_iter().filter_map(|layer| {
+        let sent = attributes.prefix_sid.as_ref()?.service(layer)?;
+        let whole = match route.evpn_path(attributes) {
+            Some(path) => path.sid(layer)?.map(|whole| whole.sid),
+            None if layer == Layer::L2 => return None,
+            None => {
+                sent.and_then(|sent| sent.rebuild(route.label, route.nlri.family().label_bits()))
+            }
+        };
+        Some(Service { layer, sent: sent.ok(), whole })
+    })
 }
 
 fn joined(items: impl IntoIterator<Item = impl ToString>, separator: &str) -> String {

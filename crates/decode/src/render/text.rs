@@ -3,11 +3,11 @@
 use std::fmt::{self, Display, Formatter};
 
 use sidway_wire::{
-    Announcement, Capability, ErrorKind, Family, GracefulRestart, Hex, InvalidSid, Label, Message,
-    Notification, Open, Route, RouteRefresh, SentAttribute, ServiceSid, Update,
+    Announcement, Capability, ErrorKind, GracefulRestart, Hex, InvalidSid, Message, Notification,
+    Open, Route, RouteRefresh, SentAttribute, ServiceSid, Update,
 };
 
-use super::{Utc, attribute, service_of};
+use super::{Service, Utc, attribute, evpn, services};
 use crate::Decoded;
 use crate::stream::type_name;
 
@@ -49,6 +49,10 @@ impl Decoded<'_> {
         for family in &update.skipped {
             field(f, "skipped", format_args!("routes of {family}, which sidway cannot read"))?;
         }
+        for route_type in &update.discarded {
+            let what = format_args!("an EVPN route of type {route_type}, which sidway cannot read");
+            field(f, "skipped", what)?;
+        }
         for routes in update.withdrawn.chunk_by(|a, b| a.nlri.family() == b.nlri.family()) {
             writeln!(f, "  withdraw {}", routes[0].nlri.family())?;
             for route in routes {
@@ -67,18 +71,26 @@ impl Decoded<'_> {
             write!(f, " and {address}")?;
         }
         writeln!(f)?;
-        let service = service_of(announced);
         for route in &announced.routes {
             self.route(f, route)?;
-            match service {
-                Some((family, service)) => match sid(service, route.label, family) {
-                    Ok(sid) => write!(f, "  SID {sid}")?,
-                    Err(reason) => write!(f, "  invalid SID: {reason}")?,
-                },
-                None if route.nlri.family().is_vpn() => {
-                    write!(f, " (MPLS {})", route.label.value())?;
+            let services: Vec<_> = services(route, &announced.attributes).collect();
+            if services.is_empty() && route.nlri.family().is_vpn() {
+                write!(f, " (MPLS {})", route.label.value())?;
+            }
+            let evpn = route.evpn_path(&announced.attributes);
+            for service in services {
+                // An EVPN route is long, and may have two SIDs.
+                match evpn {
+                    Some(_) => write!(f, "\n      {} ", service.layer)?,
+                    None => f.write_str("  ")?,
                 }
-                None => {}
+                match sid(&service) {
+                    Ok(sid) => write!(f, "SID {sid}")?,
+                    Err(reason) => write!(f, "invalid SID: {reason}")?,
+                }
+            }
+            if let Some(path) = evpn {
+                evpn::findings(f, &path)?;
             }
             writeln!(f)?;
         }
@@ -94,25 +106,21 @@ impl Decoded<'_> {
         if family.is_vpn() {
             write!(f, "  label 0x{}", route.label)?;
         }
-        Ok(())
+        route.nlri.evpn().map_or(Ok(()), |key| evpn::fields(f, key, route))
     }
 }
 
 /// The full SID and, if the label carries a part of it, how it is put together.
-fn sid(
-    service: Result<ServiceSid, InvalidSid>,
-    label: Label,
-    family: Family,
-) -> Result<String, InvalidSid> {
-    let service = service?;
-    let full = service.rebuild(label, family.label_bits())?;
-    let Some(structure) = service.structure.filter(|s| s.transposition_length > 0) else {
+fn sid(service: &Service) -> Result<String, InvalidSid> {
+    let full = service.whole?;
+    let transposed = service.sent.filter(|sent| sent.is_transposed());
+    let Some(ServiceSid { sid, structure: Some(structure), .. }) = transposed else {
         return Ok(full.to_string());
     };
     let (length, offset) = (structure.transposition_length, structure.transposition_offset);
     let bits = full.to_bits() << offset >> (128 - length);
     let width = usize::from(length.div_ceil(4));
-    Ok(format!("{full} = {} + 0x{bits:0width$x} at bit {offset}", service.sid))
+    Ok(format!("{full} = {sid} + 0x{bits:0width$x} at bit {offset}"))
 }
 
 fn open(f: &mut Formatter<'_>, open: &Open) -> fmt::Result {

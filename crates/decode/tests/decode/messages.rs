@@ -67,14 +67,14 @@ fn every_attribute_is_shown() {
 #[test]
 fn other_families_are_named_and_skipped() {
     let service = prefix_sid("201010001030");
-    let evpn = update(&format!("{MANDATORY} 800e0c 001946 04 c0000201 00 030100 {service}"), "");
+    let mvpn = update(&format!("{MANDATORY} 800e0c 000105 04 c0000201 00 030100 {service}"), "");
     let outcome =
-        decode([evpn, update("800f04 000485 00", ""), update("800f03 000249", "")].concat());
+        decode([mvpn, update("800f04 000485 00", ""), update("800f03 000249", "")].concat());
     assert_eq!(outcome.json[0]["routes"], json!([]));
-    assert_eq!(outcome.json[0]["skipped"], json!(["evpn"]));
+    assert_eq!(outcome.json[0]["skipped"], json!(["AFI 1 SAFI 5"]));
     assert_eq!(outcome.json[1]["skipped"], json!(["AFI 4 SAFI 133"]));
     assert_eq!(outcome.json[2]["end_of_rib"], "sr-policy-ipv6");
-    outcome.clean().says("SID fc00:0:1::").says("skipped routes of evpn");
+    outcome.clean().says("SID fc00:0:1::").says("skipped routes of AFI 1 SAFI 5");
 }
 
 #[test]

@@ -88,7 +88,7 @@ impl Services {
                 let nlri = Nlri::Policy(policy.key(), path.discriminator());
                 let attributes = rib.intern(policy.attributes(&path));
                 let path = Path::local(attributes, &self.source, Label::default());
-                rib.table_mut(TableKey::global(nlri.family())).insert(nlri, path);
+                rib.table_mut(TableKey::global(nlri.family())).insert(nlri.clone(), path);
                 originated.insert(nlri);
             }
         }

@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use std::str::FromStr;
 
 use crate::rd::Administered;
-use crate::{Color, ColorOnly, Hex, ParseError};
+use crate::{Color, ColorOnly, Hex, Mac, ParseError};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Community(pub u32);
@@ -72,6 +72,7 @@ impl FromStr for LargeCommunity {
 pub struct ExtendedCommunity(pub [u8; 8]);
 
 const IPV4_LAYOUT: u8 = 1;
+const ES_IMPORT_LAYOUT: u8 = 6;
 const TARGET: u8 = 2;
 const ORIGIN: u8 = 3;
 
@@ -83,7 +84,7 @@ impl ExtendedCommunity {
     }
 
     pub fn route_target(self) -> Option<RouteTarget> {
-        matches!(self.0, [0..=2, TARGET, ..]).then_some(RouteTarget(self))
+        matches!(self.0, [0..=2 | ES_IMPORT_LAYOUT, TARGET, ..]).then_some(RouteTarget(self))
     }
 
     pub fn is_site_of_origin(self) -> bool {
@@ -127,7 +128,9 @@ impl From<Color> for ExtendedCommunity {
 impl fmt::Display for ExtendedCommunity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [layout, _, value @ ..] = self.0;
-        if let Some(target) = self.route_target() {
+        if let Some(community) = self.evpn() {
+            community.fmt(f)
+        } else if let Some(target) = self.route_target() {
             write!(f, "target:{target}")
         } else if self.is_site_of_origin() {
             write!(f, "origin:{}", Administered { layout, value })
@@ -143,10 +146,24 @@ impl fmt::Display for ExtendedCommunity {
 pub struct RouteTarget(ExtendedCommunity);
 
 impl RouteTarget {
+    pub(crate) fn new(layout: u8, [a, b, c, d, e, f]: [u8; 6]) -> Self {
+        Self(ExtendedCommunity([layout, TARGET, a, b, c, d, e, f]))
+    }
+
+    /// The one that the PEs of an Ethernet segment import (RFC 7432 §7.6), written
+    /// `es-import:02:00:00:00:00:01`.
+    pub fn es_import(value: Mac) -> Self {
+        Self::new(ES_IMPORT_LAYOUT, value.0)
+    }
+
+    pub fn is_es_import(self) -> bool {
+        self.0.0[0] == ES_IMPORT_LAYOUT
+    }
+
     /// The one that names an SR policy's headend by its router id (RFC 9830 §4.2.2).
     pub fn headend(router_id: Ipv4Addr) -> Self {
         let [a, b, c, d] = router_id.octets();
-        Self(ExtendedCommunity([IPV4_LAYOUT, TARGET, a, b, c, d, 0, 0]))
+        Self::new(IPV4_LAYOUT, [a, b, c, d, 0, 0])
     }
 
     pub fn address(self) -> Option<Ipv4Addr> {
@@ -163,7 +180,7 @@ impl From<RouteTarget> for ExtendedCommunity {
 impl fmt::Display for RouteTarget {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [layout, _, value @ ..] = self.0.0;
-        Administered { layout, value }.fmt(f)
+        if self.is_es_import() { self.0.fmt(f) } else { Administered { layout, value }.fmt(f) }
     }
 }
 
@@ -171,8 +188,10 @@ impl FromStr for RouteTarget {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
+        let es_import = || text.strip_prefix("es-import:")?.parse().ok().map(Self::es_import);
         ExtendedCommunity::parse(text, TARGET, ["target:", "rt:"])
             .map(Self)
+            .or_else(es_import)
             .ok_or_else(|| ParseError::new(text, "a route target"))
     }
 }

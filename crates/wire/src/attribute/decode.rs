@@ -12,7 +12,8 @@ use super::prefix_sid::Malformed;
 use crate::parse::{Parsed, ipv4, whole};
 use crate::{
     Aggregator, AsPath, Asn, Attributes, Codec, Community, Error, ErrorKind, ExtendedCommunity,
-    Fault, LargeCommunity, Origin, PrefixSid, Remedy, TunnelEncapsulation, UnknownAttribute,
+    Fault, LargeCommunity, Origin, PmsiTunnel, PrefixSid, Remedy, TunnelEncapsulation,
+    UnknownAttribute,
 };
 
 /// One attribute, still as octets.
@@ -179,6 +180,7 @@ impl<'a> Decoded<'a> {
                 self.as4_path = Some(AsPath::parse(value, true).filter(|p| !p.0.is_empty())?)
             }
             Kind::As4Aggregator => self.as4_aggregator = Some(aggregator(value, true)?),
+            Kind::PmsiTunnel => attributes.pmsi = Some(Box::new(PmsiTunnel::parse(value)?)),
             Kind::TunnelEncapsulation => {
                 attributes.tunnel = Some(TunnelEncapsulation::parse(value)?);
             }

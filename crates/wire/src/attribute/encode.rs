@@ -87,6 +87,7 @@ impl Attributes {
                 writer.put_aggregator(Kind::As4Aggregator, aggregator, true);
             }
         }
+        writer.put_list(Kind::PmsiTunnel, self.pmsi.as_slice(), |pmsi, out| pmsi.encode(out));
         writer.put_list(Kind::TunnelEncapsulation, self.tunnel.as_slice(), |tunnel, out| {
             out.put_slice(tunnel.as_bytes());
         });

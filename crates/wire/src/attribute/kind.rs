@@ -46,8 +46,8 @@ macro_rules! kinds {
     };
 }
 
-// RFC 7606 §7, RFC 6793 §6, RFC 8092 §6, RFC 8669 §6 and RFC 9012 §13. A malformed multiprotocol
-// attribute hides its routes, so it resets the session before its row is asked.
+// RFC 7606 §7, RFC 6514 §5, RFC 6793 §6, RFC 8092 §6, RFC 8669 §6 and RFC 9012 §13. A malformed
+// multiprotocol attribute hides its routes, so it resets the session before its row is asked.
 kinds! {
     Origin = 1, "ORIGIN", WELL_KNOWN, TreatAsWithdraw;
     AsPath = 2, "AS_PATH", WELL_KNOWN, TreatAsWithdraw;
@@ -64,6 +64,7 @@ kinds! {
     ExtendedCommunities = 16, "EXTENDED_COMMUNITIES", OPTIONAL_TRANSITIVE, TreatAsWithdraw;
     As4Path = 17, "AS4_PATH", OPTIONAL_TRANSITIVE, DiscardAttribute;
     As4Aggregator = 18, "AS4_AGGREGATOR", OPTIONAL_TRANSITIVE, DiscardAttribute;
+    PmsiTunnel = 22, "PMSI_TUNNEL", OPTIONAL_TRANSITIVE, TreatAsWithdraw;
     TunnelEncapsulation = 23, "TUNNEL_ENCAPSULATION", OPTIONAL_TRANSITIVE, TreatAsWithdraw;
     Ipv6Communities = 25, "IPv6 extended communities", OPTIONAL_TRANSITIVE, TreatAsWithdraw;
     LargeCommunities = 32, "LARGE_COMMUNITY", OPTIONAL_TRANSITIVE, TreatAsWithdraw;

@@ -6,6 +6,7 @@ mod community;
 mod decode;
 mod encode;
 mod kind;
+mod pmsi;
 mod prefix_sid;
 mod sent;
 mod tunnel;
@@ -18,6 +19,7 @@ pub use candidate_path::{CandidatePath, PolicySegment, PolicySid, SegmentList};
 pub use community::{Community, ExtendedCommunity, LargeCommunity, RouteTarget};
 pub(crate) use decode::{Decoded, decode};
 pub(crate) use kind::{EXTENDED_LENGTH, Kind};
+pub use pmsi::PmsiTunnel;
 pub use prefix_sid::PrefixSid;
 pub use sent::SentAttribute;
 pub use tunnel::TunnelEncapsulation;
@@ -39,6 +41,7 @@ pub struct Attributes {
     pub large_communities: Vec<LargeCommunity>,
     pub originator_id: Option<Ipv4Addr>,
     pub cluster_list: Vec<Ipv4Addr>,
+    pub pmsi: Option<Box<PmsiTunnel>>,
     pub tunnel: Option<TunnelEncapsulation>,
     pub prefix_sid: Option<PrefixSid>,
     pub unknown: Vec<UnknownAttribute>,

@@ -10,7 +10,7 @@ use nom::number::complete::{be_u8, be_u16};
 
 use crate::message::with_length;
 use crate::parse::{Parsed, ipv6};
-use crate::{Behavior, InvalidSid, ServiceSid, SidStructure};
+use crate::{Behavior, InvalidSid, Layer, ServiceSid, SidStructure};
 
 const LABEL_INDEX: u8 = 1;
 const ORIGINATOR_SRGB: u8 = 3;
@@ -49,19 +49,20 @@ impl PrefixSid {
 
     /// The first SID of the first L3 Service TLV; `None` if there is no such TLV.
     pub fn l3(&self) -> Option<Result<ServiceSid, InvalidSid>> {
-        self.service(L3_SERVICE)
+        self.service(Layer::L3)
     }
 
     /// The first SID of the first L2 Service TLV; `None` if there is no such TLV.
     pub fn l2(&self) -> Option<Result<ServiceSid, InvalidSid>> {
-        self.service(L2_SERVICE)
+        self.service(Layer::L2)
     }
 
     pub fn has_service(&self) -> bool {
         tlvs(&self.0).flatten().any(|(kind, _)| is_service(kind))
     }
 
-    fn service(&self, kind: u8) -> Option<Result<ServiceSid, InvalidSid>> {
+    pub fn service(&self, layer: Layer) -> Option<Result<ServiceSid, InvalidSid>> {
+        let kind = if layer == Layer::L2 { L2_SERVICE } else { L3_SERVICE };
         let sub_tlvs = first(&self.0, kind)?.get(1..)?;
         let found = first(sub_tlvs, SID_INFORMATION).and_then(|value| information(value).ok());
         let Some((data, service)) = found else { return Some(Err(InvalidSid::Empty)) };

@@ -5,6 +5,7 @@ use nom::multi::length_data;
 use nom::number::complete::{be_u8, be_u16};
 
 use crate::attribute::{self, Decoded, Kind};
+use crate::nlri::Field;
 use crate::parse::Parsed;
 use crate::{
     AfiSafi, Announcement, Attributes, Codec, Error, ErrorKind, Family, NextHop, Remedy, Route,
@@ -19,7 +20,7 @@ impl Update {
             Error::new(ErrorKind::MALFORMED_ATTRIBUTE_LIST, cause)
         })?;
         let ipv4_field = |field, name| {
-            routes(field, Family::Ipv4, codec).ok_or_else(|| {
+            routes(field, Family::Ipv4, codec).map(|field| field.routes).ok_or_else(|| {
                 Error::new(ErrorKind::INVALID_NETWORK_FIELD, format!("the {name} are malformed"))
             })
         };
@@ -63,7 +64,9 @@ impl Update {
         match code.family() {
             _ if field.is_empty() => self.end_of_rib = alone.then_some(code),
             Some(family) => {
-                self.withdrawn.extend(routes(field, family, codec).ok_or("a route is malformed")?);
+                let field = routes(field, family, codec).ok_or("a route is malformed")?;
+                self.withdrawn.extend(field.routes);
+                self.discarded.extend(field.unknown);
             }
             None => self.skipped.push(code),
         }
@@ -78,8 +81,10 @@ impl Update {
             return Ok(None);
         };
         let next_hop = NextHop::parse(next_hop, family).ok_or("the next hop has a wrong length")?;
-        let routes = routes(field, family, codec).ok_or("a route is malformed")?;
-        Ok((!routes.is_empty()).then_some(Reach { family, next_hop, routes }))
+        let Field { routes, unknown, damaged } =
+            routes(field, family, codec).ok_or("a route is malformed")?;
+        self.discarded.extend(unknown);
+        Ok((!routes.is_empty()).then_some(Reach { family, next_hop, routes, damaged }))
     }
 
     fn announce(
@@ -103,13 +108,17 @@ impl Update {
                 decoded.fault(kind.name(), "it is missing", Remedy::TreatAsWithdraw);
             }
         }
+        if reach.as_ref().is_some_and(|reach| reach.damaged) {
+            let cause = "what follows an EVPN route's key has a wrong length";
+            decoded.fault(Kind::MpReach.name(), cause, Remedy::TreatAsWithdraw);
+        }
         let tunnel = decoded.attributes.tunnel.as_ref().filter(|_| is_policy);
         if let Some(Err(cause)) = tunnel.map(TunnelEncapsulation::candidate_path) {
             decoded.fault(Kind::TunnelEncapsulation.name(), cause, Remedy::TreatAsWithdraw);
         }
         match decoded.faults.iter().find(|fault| fault.remedy == Remedy::TreatAsWithdraw) {
             // RFC 7606 §5.2: the fault may have hidden the routes.
-            Some(fault) if !has_routes && self.skipped.is_empty() => {
+            Some(fault) if !has_routes && self.skipped.is_empty() && self.discarded.is_empty() => {
                 let cause = format!("{}: {}, and no route was found", fault.attribute, fault.cause);
                 return Err(Error::new(ErrorKind::MALFORMED_ATTRIBUTE_LIST, cause));
             }
@@ -137,11 +146,9 @@ struct Reach {
     family: Family,
     next_hop: NextHop,
     routes: Vec<Route>,
+    damaged: bool,
 }
 
-fn routes(field: &[u8], family: Family, codec: Codec) -> Option<Vec<Route>> {
-    match field {
-        [] => Some(Vec::new()),
-        _ => Route::parse_field(field, family, codec.add_path.contains(family)),
-    }
+fn routes(field: &[u8], family: Family, codec: Codec) -> Option<Field> {
+    Field::parse(field, family, codec.add_path.contains(family))
 }

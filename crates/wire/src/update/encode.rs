@@ -7,7 +7,7 @@ use std::net::IpAddr;
 
 use crate::attribute::{EXTENDED_LENGTH, Kind};
 use crate::message::{HEADER_LENGTH, UPDATE, framed, with_length};
-use crate::nlri::LONGEST_ROUTE;
+use crate::nlri::longest_route;
 use crate::{AfiSafi, Attributes, Codec, Family, Label, Route, Update};
 
 /// The attributes leave no room for a route (RFC 4271 §9.2).
@@ -42,7 +42,7 @@ impl Announcer {
         attributes.encode(codec, next_hop, &mut octets);
         let (add_path, max_length) = (codec.add_path.contains(family), codec.max_length());
         let announcer = Self { octets, reach_length, add_path, max_length };
-        if announcer.overhead() + LONGEST_ROUTE > max_length {
+        if announcer.overhead() + longest_route(family) > max_length {
             Err(TooLarge)
         } else {
             Ok(announcer)
@@ -85,7 +85,9 @@ impl Update {
         out: &mut Vec<u8>,
     ) -> usize {
         let add_path = codec.add_path.contains(family);
-        let routes = routes.into_iter().map(|route| Route { label: Label::WITHDRAWN, ..route });
+        // RFC 8277's mark is not EVPN's, whose speakers send zeros.
+        let label = if family == Family::Evpn { Label::default() } else { Label::WITHDRAWN };
+        let routes = routes.into_iter().map(|route| Route { label, ..route });
         messages(routes, codec.max_length(), out, |routes, end, out| {
             withdrawal(family.code(), out, |out| fill(routes, add_path, end - 2, out));
         })
@@ -97,11 +99,11 @@ impl Update {
 
     pub(crate) fn encode(&self, codec: Codec, out: &mut Vec<u8>) {
         for routes in self.withdrawn.chunk_by(|a, b| a.nlri.family() == b.nlri.family()) {
-            Self::write_withdrawals(routes[0].nlri.family(), routes.iter().copied(), codec, out);
+            Self::write_withdrawals(routes[0].nlri.family(), routes.iter().cloned(), codec, out);
         }
         for announcement in &self.announced {
             let Some(first) = announcement.routes.first() else { continue };
-            let (family, routes) = (first.nlri.family(), announcement.routes.iter().copied());
+            let (family, routes) = (first.nlri.family(), announcement.routes.iter().cloned());
             match Announcer::new(family, &announcement.attributes, codec) {
                 Ok(announcer) => announcer.write(routes, out),
                 // RFC 8654 §4.

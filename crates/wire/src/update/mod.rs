@@ -19,6 +19,9 @@ pub struct Update {
     pub end_of_rib: Option<AfiSafi>,
     /// Families whose routes we cannot read.
     pub skipped: Vec<AfiSafi>,
+    /// The types of EVPN routes that we do not know, and have discarded (RFC 7606 §5.4). Type 2
+    /// is among them if its MAC address does not have 48 bits.
+    pub discarded: Vec<u8>,
     /// What was wrong. The remedies have been applied.
     pub faults: Vec<Fault>,
 }

@@ -87,7 +87,7 @@ impl Injection {
                 ))
             };
             let table = router.services.find_table(target.vrf.as_deref()).ok_or_else(unknown)?.id;
-            Ok((table, with_origin(target.route, asn)))
+            Ok((table, with_origin(target.route.clone(), asn)))
         };
         let placed = |targets: &[Target]| {
             targets.iter().map(place).collect::<Result<Vec<(TableId, Route)>, Status>>()
