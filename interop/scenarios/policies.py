@@ -250,7 +250,15 @@ def gobgp_reads_policies(lab: Lab) -> None:
 
     key, found = read(IPV6_POLICY)
     # It gives the length in octets.
-    equal(key, {"length": 24, "distinguisher": 200, "color": 7, "endpoint": in_json(loopback(2))})
+    equal(
+        key,
+        {
+            "length": 24,
+            "distinguisher": 1 << 16 | 200,
+            "color": 7,
+            "endpoint": in_json(loopback(2)),
+        },
+    )
     (target,) = found["extended_communities"]["communities"]
     equal(target["ipv4_address_specific"]["address"], router_id(5))
     ((preference, binding, *segment_lists, name),) = (
@@ -266,7 +274,15 @@ def gobgp_reads_policies(lab: Lab) -> None:
     equal(binding, {"unknown": {"type": 20, "value": value}})
 
     key, found = read({**IPV6_POLICY, "afi": "AFI_IP"})
-    equal(key, {"length": 12, "distinguisher": 100, "color": 8, "endpoint": in_json(router_id(2))})
+    equal(
+        key,
+        {
+            "length": 12,
+            "distinguisher": 1 << 16 | 100,
+            "color": 8,
+            "endpoint": in_json(router_id(2)),
+        },
+    )
     equal(found["communities"], {"communities": [0xFFFFFF02]})
     # tshark knows the sub-TLVs, but neither type B segments nor this family's next hop.
     dissected = core.dissect("bgp.update.path_attribute.type_code == 23")

@@ -134,7 +134,7 @@ fn each_invalid_list_has_its_reason_and_the_valid_ones_share_by_weight() {
         (list(None, &[NOWHERE, A]), "its first SID, 3fff::1, is unreachable"),
         (
             list(None, &["fc00:0:1:40::"]),
-            "its first SID, fc00:0:1:40::, is in our own locator but leads nowhere",
+            "its first SID, fc00:0:1:40::, is our own, but no End or End.X that leads on",
         ),
         (
             of(&[first, PolicySegment::Sid { sid, verify: true }]),
@@ -276,6 +276,10 @@ fn a_contested_binding_sid_goes_to_the_file_or_else_the_lowest_policy() {
     bench.announce(controller, &claim("2,::", B));
     bench.announce(controller, &claim("1,::", A));
     assert_eq!(bindings(&bench), served(A));
+    // A policy that is down has no use for it.
+    bench.announce(controller, &claim("1,::", NOWHERE));
+    assert_eq!(bindings(&bench), served(B));
+    bench.announce(controller, &claim("1,::", A));
     bench.withdraw(controller, &claim("1,::", A));
     assert_eq!(bindings(&bench), served(B));
 

@@ -89,7 +89,7 @@ fn we_originate_with_a_route_target_or_no_advertise() {
     assert!(!bench.held(peer).iter().any(|route| route.starts_with(KEY)));
 
     bench.reload(&text("headends = ['10.255.0.9']"));
-    assert!(bench.held(peer).contains(&format!("{KEY} distinguisher 200")));
+    assert!(bench.held(peer).contains(&format!("{KEY} distinguisher {}", 100 << 16 | 200)));
     let sent = only_route(&bench, peer);
     assert_eq!(
         (sent.extended_communities, sent.communities),
@@ -114,6 +114,29 @@ fn we_originate_with_a_route_target_or_no_advertise() {
     );
     bench.reload(&headend(""));
     assert!(!bench.held(peer).iter().any(|route| route.starts_with(KEY)));
+}
+
+#[test]
+fn a_policy_that_we_originate_does_not_hide_one_that_is_meant_for_us() {
+    let (mut bench, peer) =
+        start(&configured(&format!("segments = ['{A}']; headends = ['10.255.0.9']")));
+    bench.announce(peer, &policy(KEY, 9 << 16 | 100, &along(&[B])));
+    assert_eq!(taken(&bench), B);
+}
+
+#[test]
+fn only_a_policy_takes_its_tunnel_attribute_across_the_edge_of_the_as() {
+    let keys =
+        "families = ['ipv4', 'sr-policy-ipv6']; import-filter = 'all'; export-filter = 'all'";
+    let (mut bench, inside) = start(&(headend("") + &neighbor("2001:db8::7", 65001, keys)));
+    let outside = bench.establish("2001:db8::7", 65001);
+    let tunnel = |a: &mut Attributes| a.tunnel = Some(TunnelEncapsulation::new(&along(&[A])));
+    bench.announce(outside, &unicast("10.7.0.0/16", "2001:db8::7", &[65001]).with(tunnel));
+    bench.announce(inside, &unicast("10.9.0.0/16", "2001:db8::9", &[]).with(tunnel));
+    bench.announce(inside, &policy(KEY, 1, &along(&[A])));
+    assert_eq!(bench.holds(inside, "10.7.0.0/16").0.tunnel, None);
+    assert_eq!(bench.holds(outside, "10.9.0.0/16").0.tunnel, None);
+    assert!(only_route(&bench, outside).tunnel.is_some());
 }
 
 #[test]

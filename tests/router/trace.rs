@@ -127,8 +127,44 @@ fn a_sid_is_followed_as_far_as_is_known() {
         assert!(trace.steps[0].text.starts_with(&format!("{sid} is our End")));
     }
     let wrong_family = TraceRequest { then: "fd01:2::2".into(), ..request("", SERVICE) };
-    let cause = "the dataplane drops it: the SID does not take this payload";
-    assert_fails(in_lab(&mut network, "pe2", &wrong_family), TraceFault::Discarded, cause, "show");
+    let cause = "End.DT4 does not take a packet for fd01:2::2";
+    assert_fails(
+        in_lab(&mut network, "pe2", &wrong_family),
+        TraceFault::InvalidSid,
+        cause,
+        "End.DT46",
+    );
+}
+
+#[test]
+fn what_only_the_dataplane_knows_is_given_in_its_words() {
+    let too_big = TraceRequest { length: 9500, ..request("red", "10.0.2.2") };
+    let cause = "the dataplane drops it: it is larger than the path's MTU";
+    assert_fails(in_lab(&mut example(), "pe1", &too_big), TraceFault::Discarded, cause, "MTU");
+}
+
+#[test]
+fn the_default_source_is_one_that_may_leave_its_link() {
+    let bench = Bench::new(&PE.replace("[\"10.0.1.1", "[\"169.254.0.1/30\", \"10.0.1.1"));
+    let trace = Trace::new(&bench.router, &request("red", "10.0.2.2")).unwrap();
+    assert_eq!(trace.probe().unwrap().source, ip("10.0.1.1"));
+}
+
+#[test]
+fn what_a_packet_misses_without_being_dropped_is_noted() {
+    let policy = format!("[[sr-policy]]; color = 9; endpoint = '::'; segments = ['{NOWHERE}']");
+    let (mut bench, peer) = start(&headend(&policy));
+    bench.announce(peer, &unicast("10.5.0.0/16", "2001:db8::9", &[]).with_color(9, 1));
+    assert!(text(&on_bench(&bench, "", "10.5.0.1")).contains("note: the policy 9,:: is down"));
+    bench.announce(peer, &vpn(9, "0.0.0.0/0", 1));
+    bench.announce(
+        peer,
+        &vpn(9, "10.0.0.0/16", 1).with(|a| a.extended_communities = vec![target("1:9")]),
+    );
+    assert!(
+        text(&on_bench(&bench, "red", "10.0.9.1")).starts_with("note: 65000:9 10.0.0.0/16 from")
+    );
+    assert!(text(&on_bench(&bench, "red", "10.0.2.1")).starts_with("route: "));
 }
 
 #[test]

@@ -103,13 +103,17 @@ impl Import<'_> {
     fn cleaned(&self, family: Family, received: &Attributes) -> Option<Attributes> {
         let neighbor = self.neighbor;
         let drop_sid = received.prefix_sid.is_some() && !neighbor.accepts_sids(family);
-        if !drop_sid && !neighbor.is_customer() && neighbor.config.site_of_origin.is_none() {
+        // RFC 9012 §11.
+        let drop_tunnel = received.tunnel.is_some() && neighbor.external && !family.is_policy();
+        let from_site = neighbor.is_customer() || neighbor.config.site_of_origin.is_some();
+        if !(drop_sid || drop_tunnel || from_site) {
             return None;
         }
         let mut attributes = received.clone();
         if drop_sid {
             attributes.remove_prefix_sid();
         }
+        attributes.tunnel.take_if(|_| drop_tunnel);
         if neighbor.is_customer() {
             // A customer must not choose the VPNs that its routes enter (RFC 4364 §4.3.1).
             attributes.extended_communities.retain(|community| community.route_target().is_none());

@@ -27,6 +27,8 @@ pub(super) enum Towards {
     External {
         keep_med: bool,
         customer: bool,
+        /// Only an SR policy takes its Tunnel Encapsulation attribute out of the AS (RFC 9012 §11).
+        keep_tunnel: bool,
         as_override: Option<Asn>,
     },
 }
@@ -82,7 +84,8 @@ impl Rewrite {
                 out.originator_id.get_or_insert(originator);
                 out.cluster_list.insert(0, speaker.cluster_id());
             }
-            Towards::External { customer, .. } => {
+            Towards::External { customer, keep_tunnel, .. } => {
+                out.tunnel.take_if(|_| !keep_tunnel);
                 out.as_path = out.as_path.without_confederation();
                 out.as_path.prepend(speaker.asn);
                 (out.local_pref, out.originator_id, out.cluster_list) = (None, None, Vec::new());

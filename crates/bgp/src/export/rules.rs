@@ -67,7 +67,7 @@ impl Audience<'_> {
         local_sid: Option<&Rc<LocalSid>>,
     ) -> Result<(Rewrite, Label), Withheld> {
         let (neighbor, family) = (self.neighbor, nlri.family());
-        let towards = self.towards(path)?;
+        let towards = self.towards(family, path)?;
         self.check_scope(nlri, path)?;
         let rule = match &neighbor.export {
             None if neighbor.needs_filters() => return Err(Withheld::NoExportFilter),
@@ -117,7 +117,12 @@ impl Audience<'_> {
         sid: Option<&Rc<LocalSid>>,
     ) -> Result<Rewrite, Withheld> {
         let towards = match self.neighbor.external {
-            true => Towards::External { keep_med: false, customer: false, as_override: None },
+            true => Towards::External {
+                keep_med: false,
+                customer: false,
+                keep_tunnel: false,
+                as_override: None,
+            },
             false => Towards::Internal,
         };
         let sid = sid.filter(|_| self.neighbor.sends_sids(family)).cloned();
@@ -130,7 +135,7 @@ impl Audience<'_> {
         })
     }
 
-    fn towards(&self, path: &Path) -> Result<Towards, Withheld> {
+    fn towards(&self, family: Family, path: &Path) -> Result<Towards, Withheld> {
         let (neighbor, source) = (self.neighbor, &path.source);
         Ok(match source.kind {
             _ if source.peer == Some(self.peer) => return Err(Withheld::SameNeighbor),
@@ -138,6 +143,7 @@ impl Audience<'_> {
                 // A MED from one neighbouring AS is not for another (RFC 4271 §5.1.4).
                 keep_med: path.attributes.as_path.0.is_empty(),
                 customer: neighbor.is_customer(),
+                keep_tunnel: family.is_policy(),
                 as_override: neighbor.config.as_override.then_some(neighbor.config.asn),
             },
             SourceKind::Local | SourceKind::External => Towards::Internal,

@@ -126,7 +126,9 @@ impl Check<'_> {
     pub(super) fn segments(&mut self, place: &str, segments: &[Ipv6Addr]) {
         if !(1..=MOST_SEGMENTS).contains(&segments.len()) {
             let cause = format!("this list has {} segments", segments.len());
-            let fix = format!("list 1 to {MOST_SEGMENTS}; a binding SID can stand for more");
+            let fix = format!(
+                "list 1 to {MOST_SEGMENTS}; another router's binding SID can stand for more"
+            );
             self.problems.add(format!("{place}.segments"), cause, fix);
         }
         for (index, sid) in segments.iter().enumerate() {

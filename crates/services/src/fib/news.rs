@@ -146,17 +146,19 @@ impl Fib {
 
     /// A policy or a steering that has changed shifts the routes over it.
     pub(super) fn report_steered(&mut self, changed: Key) {
-        if !(self.news.has_readers() && matches!(changed, Key::Policy(_) | Key::Steering(_))) {
-            return;
-        }
-        let steerings = self.entries().filter_map(|entry| match *entry {
-            Entry::Steering { id, policy }
-                if Key::Steering(id) == changed || policy.map(Key::Policy) == Some(changed) =>
-            {
-                Some(id)
-            }
-            _ => None,
-        });
+        let over = |wanted| {
+            self.entries().filter_map(move |entry| match *entry {
+                Entry::Steering { id, policy } if policy == Some(wanted) => Some(id),
+                _ => None,
+            })
+        };
+        let steerings = match changed {
+            _ if !self.news.has_readers() => return,
+            Key::Steering(id) => vec![id],
+            Key::Policy(id) => over(id).collect(),
+            _ => return,
+        };
+        let steerings = steerings.into_iter();
         let groups: Vec<_> = steerings.flat_map(|id| self.groups.steered_by(id)).collect();
         self.report_shift(&groups);
     }

@@ -1,12 +1,13 @@
 //! Binding SIDs (RFC 9256 §6).
 
+use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
 use sidway_fib::{Encapsulation, Endpoint, PolicyId};
 use sidway_wire::{Behavior, PolicyKey};
 
-use super::{BindingSid, Candidate, Policy};
+use super::{BindingSid, Candidate, Policies, Policy};
 use crate::Services;
 
 /// A candidate path may name any number.
@@ -42,9 +43,42 @@ pub fn binding_encapsulation(behavior: Behavior) -> Option<Encapsulation> {
 
 impl Candidate {
     /// The addresses that it asks for.
-    pub(super) fn claims(&self) -> impl Iterator<Item = Ipv6Addr> {
+    fn claims(&self) -> impl Iterator<Item = Ipv6Addr> {
         let sids = self.content.binding_sids.iter().take(MOST_PER_POLICY);
         sids.map(|sid| sid.address).filter(|address| !address.is_unspecified())
+    }
+}
+
+impl Policy {
+    /// Those of each path that could end up active, whichever of them turn out to be available.
+    fn wanted_addresses(&self) -> BTreeSet<Ipv6Addr> {
+        let (ranked, mut wanted) = (self.candidates(), BTreeSet::new());
+        for path in ranked.iter().filter(|path| path.lists.iter().any(Result::is_ok)) {
+            wanted.extend(path.claims());
+            if !path.content.specified_binding_only {
+                return wanted;
+            }
+        }
+        let dropping = ranked.iter().find(|path| path.content.drop_upon_invalid);
+        wanted.extend(dropping.into_iter().flat_map(|path| path.claims()));
+        wanted
+    }
+}
+
+impl Policies {
+    /// Notes what a policy asks for now, and marks those that gain or lose an address by it.
+    pub(super) fn claim(&mut self, key: PolicyKey, policy: &mut Policy) {
+        let wanted = policy.wanted_addresses();
+        for address in wanted.symmetric_difference(&policy.claims) {
+            let claimants = self.claims.entry(*address).or_default();
+            let was_claimant = claimants.remove(&key);
+            self.outdated.extend(claimants.first());
+            claimants.extend((!was_claimant).then_some(key));
+            if claimants.is_empty() {
+                self.claims.remove(address);
+            }
+        }
+        policy.claims = wanted;
     }
 }
 
@@ -88,7 +122,7 @@ impl Services {
     /// Of several policies that ask for one address, the lowest gets it, whichever came first.
     fn specified(&self, key: PolicyKey, address: Ipv6Addr) -> Result<Ipv6Net, BindingFault> {
         let prefix = self.sids.in_locator(address).ok_or(BindingFault::Outside)?.0;
-        let first_claimant = || self.policies.claims.get(&address)?.keys().next().copied();
+        let first_claimant = || self.policies.claims.get(&address)?.first().copied();
         let owner = self.sids.binding_owner(address, first_claimant);
         (owner == Some(key)).then_some(prefix).ok_or(BindingFault::InUse)
     }

@@ -123,6 +123,12 @@ impl CandidateConfig {
         self.discriminator.or(self.preference).unwrap_or(CandidatePath::DEFAULT_PREFERENCE)
     }
 
+    /// Unless given, it has part of the router id too: or the paths of two controllers for two
+    /// headends would be one route, and hide each other.
+    pub(super) fn distinguisher(&self, router_id: Ipv4Addr) -> u32 {
+        self.discriminator.unwrap_or(router_id.to_bits() << 16 ^ self.discriminator())
+    }
+
     pub(super) fn content(&self, policy: &PolicyConfig) -> CandidatePath {
         let list = |list: &ListConfig| SegmentList {
             weight: Some(list.weight.unwrap_or(1)),

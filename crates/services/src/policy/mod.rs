@@ -45,6 +45,8 @@ pub struct Policy {
     pub bindings: Vec<Binding>,
     candidates: BTreeMap<CandidateKey, Candidate>,
     active: Option<CandidateKey>,
+    /// The signalled binding SIDs that it asks for.
+    claims: BTreeSet<Ipv6Addr>,
 }
 
 impl Policy {
@@ -94,13 +96,20 @@ pub(crate) struct Policies {
     identity: (Asn, Ipv4Addr),
     /// By id. A bare list has none.
     owners: Slab<Option<PolicyKey>>,
-    /// How many candidate paths of each policy ask for a binding SID.
-    claims: BTreeMap<Ipv6Addr, BTreeMap<PolicyKey, usize>>,
+    claims: BTreeMap<Ipv6Addr, BTreeSet<PolicyKey>>,
     steerings: Steerings,
     scans: Option<[Scan; 2]>,
     originated: BTreeSet<Nlri>,
     outdated: BTreeSet<PolicyKey>,
     targets_outdated: bool,
+}
+
+/// Policies that have come or gone. The steerings follow once for all of them, since many share a
+/// colour.
+#[derive(Default)]
+struct Turnover {
+    colors: BTreeSet<u32>,
+    gone: Vec<PolicyId>,
 }
 
 impl Policies {
@@ -129,25 +138,10 @@ impl Policies {
     }
 
     fn set_candidate(&mut self, key: PolicyKey, which: CandidateKey, new: Option<Candidate>) {
-        for address in new.iter().flat_map(Candidate::claims) {
-            let claimants = self.claims.entry(address).or_default();
-            self.outdated.extend(claimants.keys().next());
-            *claimants.entry(key).or_default() += 1;
-        }
-        let old = match new {
+        match new {
             Some(new) => self.all.entry(key).or_default().candidates.insert(which, new),
             None => self.all.get_mut(&key).and_then(|policy| policy.candidates.remove(&which)),
         };
-        for address in old.iter().flat_map(Candidate::claims) {
-            let claimants = self.claims.entry(address).or_default();
-            if *claimants.entry(key).and_modify(|count| *count -= 1).or_default() == 0 {
-                claimants.remove(&key);
-            }
-            match claimants.keys().next() {
-                Some(first) => _ = self.outdated.insert(*first),
-                None => _ = self.claims.remove(&address),
-            }
-        }
         self.outdated.extend(self.all.contains_key(&key).then_some(key));
     }
 }
@@ -188,38 +182,42 @@ impl Services {
     /// Returns whether there was anything to do.
     pub(crate) fn work_on_policies(&mut self, rib: &mut Rib) -> bool {
         let mut worked = self.scan_policies(rib, &mut { BUDGET });
-        let mut budget = BUDGET;
+        let (mut budget, mut turnover) = (BUDGET, Turnover::default());
         while budget > 0
             && let Some(key) = self.policies.outdated.pop_first()
         {
             let Some(mut policy) = self.policies.all.remove(&key) else { continue };
-            self.refresh_policy(key, &mut policy);
+            self.refresh_policy(key, &mut policy, &mut turnover);
             (worked, budget) = (true, budget.saturating_sub(1 + policy.candidates.len()));
             if policy.config.is_some() || !policy.candidates.is_empty() {
                 self.policies.all.insert(key, policy);
             }
         }
+        self.follow(turnover);
         if std::mem::take(&mut self.policies.targets_outdated) {
             self.refresh_targets(rib);
             worked = true;
         }
         let Policies { steerings, targets, .. } = &mut self.policies;
-        steerings.collect(|id| statics::steerings(targets).any(|kept| kept == id), &mut self.fib);
+        steerings.collect(|| statics::steerings(targets).collect(), &mut self.fib);
         worked
     }
 
     /// Whatever names a policy's entry is written after it, and is changed before it goes.
-    fn refresh_policy(&mut self, key: PolicyKey, policy: &mut Policy) {
+    fn refresh_policy(&mut self, key: PolicyKey, policy: &mut Policy, turnover: &mut Turnover) {
         for candidate in policy.candidates.values_mut() {
             let lists = candidate.content.lists.iter().enumerate();
             candidate.lists = lists.map(|(index, list)| self.validate(index, list)).collect();
+        }
+        self.policies.claim(key, policy);
+        for candidate in policy.candidates.values_mut() {
             candidate.lacks_binding = self.lacks_binding(key, candidate);
         }
         policy.select();
 
         let config = policy.config.as_ref();
         let takes_traffic = policy.active.is_some() || config.is_some_and(|c| c.drop_upon_invalid);
-        let gone = policy.id.take_if(|_| !takes_traffic);
+        turnover.gone.extend(policy.id.take_if(|_| !takes_traffic));
         if takes_traffic {
             let id = *policy.id.get_or_insert_with(|| {
                 let id = PolicyId(self.policies.owners.insert(Some(key)) as u32);
@@ -242,13 +240,19 @@ impl Services {
                 None => tracing::info!(policy = %key, "up"),
                 Some(fault) => tracing::info!(policy = %key, "down: {fault}"),
             }
-            self.policies.steerings.revisit(key.color, &self.underlay.policies, &mut self.fib);
+            turnover.colors.insert(key.color);
+        }
+    }
+
+    fn follow(&mut self, Turnover { colors, gone }: Turnover) {
+        for color in colors {
+            self.policies.steerings.revisit(color, &self.underlay.policies, &mut self.fib);
             self.policies.targets_outdated = true;
-            if self.underlay.policies.consulted.contains(&key.color) {
+            if self.underlay.policies.consulted.contains(&color) {
                 self.underlay.invalidate();
             }
         }
-        if let Some(id) = gone {
+        for id in gone {
             self.policies.owners.remove(id.0 as usize);
             self.fib.remove(Key::Policy(id));
         }

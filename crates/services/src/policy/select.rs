@@ -52,7 +52,7 @@ pub enum ListFault {
     Unreachable(Ipv6Addr),
     #[error("the interface of its first SID, {0}, is down")]
     InterfaceDown(Ipv6Addr),
-    #[error("its first SID, {0}, is in our own locator but leads nowhere")]
+    #[error("its first SID, {0}, is our own, but no End or End.X that leads on")]
     Own(Ipv6Addr),
     #[error("{0} was to be verified, and is unreachable")]
     Unverified(Ipv6Addr),

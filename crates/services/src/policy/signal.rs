@@ -85,7 +85,7 @@ impl Services {
         let mut originated = BTreeSet::new();
         for policy in &self.intent.policies {
             for path in policy.paths().filter(|path| policy.advertises(path)) {
-                let nlri = Nlri::Policy(policy.key(), path.discriminator());
+                let nlri = Nlri::Policy(policy.key(), path.distinguisher(self.policies.identity.1));
                 let attributes = rib.intern(policy.attributes(&path));
                 let path = Path::local(attributes, &self.source, Label::default());
                 rib.table_mut(TableKey::global(nlri.family())).insert(nlri.clone(), path);

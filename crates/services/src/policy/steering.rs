@@ -3,6 +3,7 @@
 //! Routes that wish alike share one steering in the FIB, whether or not it finds a policy. So no
 //! route is rewritten when a policy comes, goes, or gives way to another colour's.
 
+use std::cell::LazyCell;
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -137,10 +138,11 @@ impl Steerings {
     }
 
     /// Removes those that no group names, unless they are `kept`.
-    pub(super) fn collect(&mut self, kept: impl Fn(SteeringId) -> bool, fib: &mut Fib) {
+    pub(super) fn collect(&mut self, kept: impl FnOnce() -> BTreeSet<SteeringId>, fib: &mut Fib) {
+        let kept = LazyCell::new(kept);
         for id in std::mem::take(&mut self.doubtful).into_iter().chain(fib.take_idle_steerings()) {
             if !fib.uses(id)
-                && !kept(id)
+                && !kept.contains(&id)
                 && let Some(wish) = self.wishes.try_remove(id.0 as usize)
             {
                 wish.colors.iter().for_each(|color| _ = self.by_color.remove(&(color.value, id)));

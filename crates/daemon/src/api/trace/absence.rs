@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use sidway_api::v1::{self, ListRoutesRequest, TraceFailure, TraceFault};
 use sidway_bgp::{Instance, Path, TableKey, Unusable};
 use sidway_fib::TableId;
-use sidway_services::{Idle, Wish};
+use sidway_services::{Idle, ListFault, Wish};
 use sidway_wire::{Family, Nlri, PolicyKey};
 
 use super::{Trace, failure};
@@ -58,7 +58,12 @@ fn idle_route(router: &Router, prefix: IpNet, idle: Idle) -> TraceFailure {
                 ..down
             }
         }
-        Idle::Segments(_) => failure(TraceFault::UnreachableSid, cause, MEND_UNDERLAY),
+        Idle::Segments(ListFault::Own(_)) => {
+            failure(TraceFault::InvalidSid, cause, "start the list at another router's SID")
+        }
+        Idle::Segments(ListFault::Unreachable(_)) => {
+            failure(TraceFault::UnreachableSid, cause, MEND_UNDERLAY)
+        }
         _ => failure(TraceFault::UnusableRoute, cause, "bring its interface up, or correct it"),
     }
 }
@@ -95,9 +100,14 @@ fn unusable_path(router: &Router, path: &Path, shown: &v1::Route) -> TraceFailur
     failure(fault, cause, remedy)
 }
 
-/// Those that end at a route's next hop and have one of its colours.
+/// Those that a route asks for by name.
 pub(super) fn down_policies(router: &Router, wish: &Wish) -> impl Iterator<Item = PolicyKey> {
-    let keys = wish.colors.iter().map(|c| PolicyKey { color: c.value, endpoint: wish.next_hop });
+    let keys = wish.colors.iter().flat_map(|color| {
+        let nulls = [IpAddr::from([0u8; 16]), IpAddr::from([0; 4])];
+        let endpoints = nulls.into_iter().filter(|_| color.only.is_some());
+        let endpoints = [wish.next_hop].into_iter().chain(endpoints);
+        endpoints.map(|endpoint| PolicyKey { color: color.value, endpoint })
+    });
     keys.filter(|key| router.services.policy(*key).is_some_and(|policy| !policy.is_valid()))
 }
 
@@ -113,8 +123,8 @@ pub(super) fn policy_down(router: &Router, key: PolicyKey) -> TraceFailure {
 }
 
 impl Trace {
-    /// Has [`Trace::search`] look for a VPN route that a VRF does not import.
-    pub(super) fn start_search(&mut self, router: &Router) {
+    /// Has [`Trace::search`] look for a VPN route, longer than `matched`, that a VRF does not import.
+    pub(super) fn start_search(&mut self, router: &Router, matched: Option<IpNet>) {
         let address = self.probe.destination;
         let request = ListRoutesRequest {
             vrf: "global".to_owned(),
@@ -122,14 +132,16 @@ impl Trace {
             prefix: address.to_string(),
             ..ListRoutesRequest::default()
         };
-        self.search = RouteQuery::new(router, &request).ok();
+        self.search = RouteQuery::new(router, &request).ok().map(|query| (query, matched));
     }
 
     /// Does a bounded part of the search, and returns whether there is more.
     pub fn search(&mut self, router: &Router) -> bool {
-        let Some(page) = self.search.as_mut().and_then(|search| search.next_page(router)) else {
-            return false;
-        };
+        let Some((query, matched)) = &mut self.search else { return false };
+        let Some(mut page) = query.next_page(router) else { return false };
+        let is_longer =
+            |prefix: IpNet| matched.is_none_or(|m| prefix.prefix_len() > m.prefix_len());
+        page.retain(|route| route.prefix.parse().is_ok_and(is_longer));
         let table = router.services.table(self.table).and_then(|table| table.vrf);
         let Some(vrf) = table else { return false };
         let (imports, name) = (texts(vrf.imports()), router.table(self.table).unwrap_or_default());
@@ -152,10 +164,13 @@ impl Trace {
                 ),
                 _ => continue,
             };
-            (self.response.failure, self.response.route) = (Some(found), Some(route));
-            if is_wanted {
-                return false;
+            if self.response.failure.as_ref().is_some_and(|f| f.fault() == TraceFault::NoRoute) {
+                (self.response.failure, self.response.route) = (Some(found), Some(route));
+            } else if found.fault() == TraceFault::NotImported {
+                let note = v1::TraceStep { stage: "note".to_owned(), text: found.cause };
+                self.response.steps.insert(0, note);
             }
+            return false;
         }
         true
     }

@@ -11,6 +11,7 @@ mod walk;
 
 use std::time::Duration;
 
+use ipnet::IpNet;
 use sidway_api::v1::{TraceFailure, TraceFault, TraceOutcome, TraceRequest, TraceResponse};
 use sidway_fib::{Fate, Outcome, Probe, TableId};
 use tonic::Status;
@@ -30,8 +31,8 @@ pub struct Trace {
     /// Otherwise it is for a SID, and nothing is known of where it goes from there.
     is_whole: bool,
     response: TraceResponse,
-    /// Among the VPN routes, for one that the VRF lacks.
-    search: Option<RouteQuery>,
+    /// Among the VPN routes, for a longer one than the VRF has.
+    search: Option<(RouteQuery, Option<IpNet>)>,
 }
 
 impl Trace {

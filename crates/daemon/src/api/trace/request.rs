@@ -98,8 +98,9 @@ fn own_address(router: &Router, table: TableId, like: IpAddr) -> IpAddr {
     let interfaces = router.services.interfaces().filter(|interface| interface.table == table);
     let mut addresses =
         interfaces.flat_map(|interface| interface.addresses()).map(|own| own.addr());
+    let is_link_local = |own: &IpAddr| matches!(own, IpAddr::V4(own) if own.is_link_local());
     let some = if like.is_ipv4() { SOME_IPV4.into() } else { SOME_IPV6.into() };
-    addresses.find(|own| own.is_ipv4() == like.is_ipv4()).unwrap_or(some)
+    addresses.find(|own| own.is_ipv4() == like.is_ipv4() && !is_link_local(own)).unwrap_or(some)
 }
 
 fn protocol(text: &str, destination: IpAddr) -> Result<u8, Status> {

@@ -6,9 +6,10 @@ use ipnet::IpNet;
 use sidway_api::v1::{self, RouteStatus as Standing, TraceFailure, TraceFault, TraceOutcome};
 use sidway_bgp::Path;
 use sidway_fib::{
-    Endpoint, Fate, InterfaceId, Key, NextHop, Outcome, PolicyId, Service, SteeringId, TableId,
+    Endpoint, Fate, InterfaceId, Key, NextHop, Outcome, Payload, PolicyId, Service, SteeringId,
+    TableId,
 };
-use sidway_services::{Installation, RouteKind, RouteStatus};
+use sidway_services::{Installation, RouteKind, RouteStatus, Wish};
 use sidway_wire::Hex;
 
 use super::absence::{self, MEND_UNDERLAY};
@@ -77,7 +78,16 @@ impl<'a> Walk<'a> {
         let behavior = [vec![own.behavior.to_string()], texts(own.flavors)].concat().join(" ");
         self.step("SID", format!("{address} is our {behavior}, which {action}"));
         own.sid.iter().try_for_each(|(prefix, _)| self.check("the SID", Key::Sid(*prefix)))?;
+        let inner = self.trace.probe.destination;
+        let unfit = if inner.is_ipv4() { Payload::Ipv6 } else { Payload::Ipv4 };
         match *own.endpoint {
+            Endpoint::Table { payload, .. } | Endpoint::CrossConnect { payload, .. }
+                if payload == unfit && self.trace.is_whole =>
+            {
+                let cause = format!("{} does not take a packet for {inner}", own.behavior);
+                let remedy = "have the sender use the SID of that IP version, or an End.DT46";
+                Err(failure(TraceFault::InvalidSid, cause, remedy))
+            }
             Endpoint::Binding { policy, .. } => self.policy(policy, None),
             Endpoint::CrossConnect { interface, gateway, .. }
             | Endpoint::Adjacency { interface, gateway, .. } => {
@@ -127,6 +137,9 @@ impl<'a> Walk<'a> {
         let route = router.services.lookup(table, address);
         let unused =
             absence::unused_route(router, table, address, route.as_ref().map(|r| r.prefix));
+        if table != TableId::GLOBAL {
+            self.trace.start_search(router, route.as_ref().map(|route| route.prefix));
+        }
         let leads_on = route.as_ref().is_some_and(|route| route.hops != [NextHop::Discard]);
         match (route, unused) {
             (_, Some((failure, shown))) if !leads_on => {
@@ -140,9 +153,6 @@ impl<'a> Walk<'a> {
                 Ok(route)
             }
             (None, _) => {
-                if table != TableId::GLOBAL {
-                    self.trace.start_search(router);
-                }
                 let remedy = "add a [[route]], or have a neighbor advertise one; \
                               `sidway show neighbors` tells which sessions are up";
                 Err(failure(
@@ -182,6 +192,9 @@ impl<'a> Walk<'a> {
         let text = match (route.kind, paths.into_iter().next()) {
             (RouteKind::Bgp | RouteKind::Srv6 | RouteKind::Leaked, Some((path, shown))) => {
                 self.bgp_origin(&path, &shown);
+                if route.kind == RouteKind::Bgp {
+                    self.note_down_policies(Wish::of(&path.attributes).as_ref(), 0);
+                }
                 return self.trace.response.route = Some(shown);
             }
             (RouteKind::Local, _) => "one of our own addresses",
@@ -239,17 +252,21 @@ impl<'a> Walk<'a> {
         }
     }
 
+    /// Those of colours above the one that was chosen.
+    fn note_down_policies(&mut self, wish: Option<&Wish>, chosen: u32) {
+        let router = self.router;
+        let down = wish.into_iter().flat_map(|wish| absence::down_policies(router, wish));
+        for key in down.filter(|key| key.color > chosen) {
+            self.step("note", absence::policy_down(router, key).cause);
+        }
+    }
+
     fn steer(&mut self, steering: SteeringId, service: Option<Service>) -> Ending {
         let router = self.router;
         self.check("the steering onto its policy", Key::Steering(steering))?;
         let chosen = router.steered_to(steering);
         let color = chosen.and_then(|id| router.policy_key(id)).map_or(0, |key| key.color);
-        let wish = router.services.wish(steering).into_iter();
-        for key in wish.flat_map(|wish| absence::down_policies(router, wish)) {
-            if key.color > color {
-                self.step("note", absence::policy_down(router, key).cause);
-            }
-        }
+        self.note_down_policies(router.services.wish(steering), color);
         match chosen {
             Some(policy) => self.policy(policy, service),
             None => {
@@ -339,7 +356,8 @@ impl<'a> Walk<'a> {
             Some(&Outcome::Sent { interface, next_hop, mac }) => (Some((interface, next_hop)), mac),
             Some(Outcome::Local) => return Ok(TraceOutcome::Local),
             Some(Outcome::Dropped(cause)) => {
-                let remedy = "`sidway show interfaces` has each link's state and MTU";
+                let remedy = "`sidway show router` counts such drops; for a link's state and MTU, \
+                              see `sidway show interfaces`";
                 let cause = format!("the dataplane drops it: {cause}");
                 return Err(failure(TraceFault::Discarded, cause, remedy));
             }
