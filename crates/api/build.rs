@@ -1,6 +1,9 @@
 //! Compiles `proto/` with protox, so that no protoc is needed, and has serde see the messages as
 //! people would write them.
 
+use std::error::Error;
+use std::path::{Path, PathBuf};
+
 use prost::Message;
 use protox::prost_reflect::{DescriptorPool, Kind};
 
@@ -8,14 +11,25 @@ const SERVICES: [&str; 4] = ["router", "config", "injection", "watch"];
 /// Its messages are read and written with the configuration file's keys.
 const OBJECTS: &str = "sidway/v1/objects.proto";
 
-fn main() -> Result<(), Box<dyn std::error::Error>> {
+fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=../../proto");
+    let out = PathBuf::from(std::env::var("OUT_DIR")?);
+    management(&out)?;
+    dataplane(&out.join("dataplane"))
+}
+
+/// Only programs read its messages, so they need no serde.
+fn dataplane(out: &Path) -> Result<(), Box<dyn Error>> {
+    let files = protox::compile(["sidway/v1/dataplane.proto"], ["../../proto"])?;
+    std::fs::create_dir_all(out)?;
+    std::fs::write(out.join("descriptors.bin"), files.encode_to_vec())?;
+    Ok(tonic_prost_build::configure().btree_map(".").out_dir(out).compile_fds(files)?)
+}
+
+fn management(out: &Path) -> Result<(), Box<dyn Error>> {
     let files =
         protox::compile(SERVICES.map(|name| format!("sidway/v1/{name}.proto")), ["../../proto"])?;
-    std::fs::write(
-        format!("{}/descriptors.bin", std::env::var("OUT_DIR")?),
-        files.encode_to_vec(),
-    )?;
+    std::fs::write(out.join("descriptors.bin"), files.encode_to_vec())?;
 
     let mut builder = tonic_prost_build::configure()
         .btree_map(".")

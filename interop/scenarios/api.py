@@ -11,7 +11,7 @@ from pathlib import Path
 from threading import Event
 from typing import Any
 
-from harness import GoBgp, Lab, Sidway, becomes, check, equal, scenario, until
+from harness import GoBgp, Lab, Node, Sidway, becomes, check, equal, scenario, until
 from harness.gobgp import EXTENDED_COMMUNITIES, MP_REACH, PREFIX_SID, attribute
 from harness.traffic import (
     BURST,
@@ -48,10 +48,10 @@ def api(router: Sidway) -> str:
     return f"unix:{router.state_folder}/api.sock"
 
 
-def generate_stubs(router: Sidway) -> Path:
-    stubs = router.node.file("stubs")
+def generate_stubs(node: Node) -> Path:
+    stubs = node.file("stubs")
     stubs.mkdir()
-    router.node.run(
+    node.run(
         f"{python()} -m grpc_tools.protoc -I {PROTO} --python_out={stubs}"
         f" --grpc_python_out={stubs} {' '.join(map(str, PROTO.rglob('*.proto')))}"
     )
@@ -95,7 +95,7 @@ def python_client(lab: Lab) -> None:
         host.node.address("lo", f"10.1.{number}.1/32")
     lab.start()
     await_unreachable(hosts[1], hosts[2])
-    client = f"{python(generate_stubs(pes[1]))} {CLIENTS}/vpn.py"
+    client = f"{python(generate_stubs(pes[1].node))} {CLIENTS}/vpn.py"
 
     def join(near: int, far: int) -> None:
         check_steps(pes[near].node.run(f"{client} {api(pes[near])} {near} {far}"), near, far)
@@ -237,7 +237,7 @@ def gobgp_reads_injected(lab: Lab) -> None:
     pe.add_neighbor("2001:db8:a::2")
     peer.add_neighbor("2001:db8:a::1")
     lab.start()
-    client = f"{python(generate_stubs(pe))} -c '{INJECT}' {api(pe)}"
+    client = f"{python(generate_stubs(pe.node))} -c '{INJECT}' {api(pe)}"
 
     def route(prefix: str, behavior: str, *structure: int) -> dict[str, Any]:
         parts = "block node function argument transposition_length transposition_offset"

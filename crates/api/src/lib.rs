@@ -1,9 +1,20 @@
 //! The gRPC API's types and client, generated from `proto/`.
 
+mod endpoint;
+
 use std::fmt::Debug;
+
+pub use endpoint::{EndpointError, TlsFiles, endpoint};
 
 pub mod v1 {
     tonic::include_proto!("sidway.v1");
+}
+
+/// `DataplaneService`, which is in the same package but is served apart.
+pub mod dataplane {
+    tonic::include_proto!("dataplane/sidway.v1");
+
+    pub const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("dataplane/descriptors");
 }
 
 /// The API's `FileDescriptorSet`, for server reflection.

@@ -4,9 +4,9 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
-
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use anyhow::{Result, anyhow};
+use sidway_api::{EndpointError, TlsFiles};
+use tonic::transport::Channel;
 use tonic::{Code, Status};
 
 pub(crate) const DEFAULT_STATE_FOLDER: &str = "/var/lib/sidway";
@@ -45,24 +45,9 @@ impl std::error::Error for WrongCall {}
 impl Address {
     pub(crate) async fn connect(&self) -> Result<Channel> {
         let api = &self.api;
-        let wrong = || WrongCall(format!("--api {api:?} is neither unix:PATH nor HOST:PORT"));
-        let endpoint = match api.rsplit_once(':') {
-            _ if api.starts_with("unix:") => {
-                Endpoint::from_shared(api.clone()).map_err(|_| wrong())?
-            }
-            Some((host, port)) if port.parse::<u16>().is_ok() && !api.contains('/') => {
-                match self.tls()? {
-                    None => Endpoint::from_shared(format!("http://{api}")).map_err(|_| wrong())?,
-                    Some(tls) => {
-                        let endpoint =
-                            Endpoint::from_shared(format!("https://{api}")).map_err(|_| wrong())?;
-                        endpoint
-                            .tls_config(tls.domain_name(host.trim_matches(['[', ']'])))
-                            .context("the TLS files cannot be used")?
-                    }
-                }
-            }
-            _ => return Err(wrong().into()),
+        let endpoint = match sidway_api::endpoint(api, self.tls()?.as_ref()) {
+            Err(error @ EndpointError::Address(_)) => Err(WrongCall(format!("--api {error}")))?,
+            outcome => outcome?,
         };
         endpoint.connect_timeout(PATIENCE).timeout(PATIENCE).connect().await.map_err(|error| {
             let cause = anyhow::Error::new(error).root_cause().to_string();
@@ -70,17 +55,13 @@ impl Address {
         })
     }
 
-    fn tls(&self) -> Result<Option<ClientTlsConfig>> {
-        let read = |path: &PathBuf| {
-            std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
-        };
-        match (&self.tls_ca, &self.tls_cert, &self.tls_key) {
-            (None, None, None) => Ok(None),
+    fn tls(&self) -> Result<Option<TlsFiles>> {
+        match (self.tls_ca.clone(), self.tls_cert.clone(), self.tls_key.clone()) {
             (Some(authority), Some(certificate), Some(key)) => {
-                let tls =
-                    ClientTlsConfig::new().ca_certificate(Certificate::from_pem(read(authority)?));
-                Ok(Some(tls.identity(Identity::from_pem(read(certificate)?, read(key)?))))
+                Ok(Some(TlsFiles { authority, certificate, key }))
             }
+            (None, None, None) => Ok(None),
+            _ if self.api.starts_with("unix:") => Ok(None),
             _ => {
                 Err(WrongCall("TLS needs all of --tls-ca, --tls-cert and --tls-key".to_owned())
                     .into())

@@ -2,6 +2,7 @@
 
 mod clear;
 mod client;
+mod dataplane;
 mod decode;
 mod inject;
 mod lab;
@@ -42,6 +43,8 @@ enum Command {
         #[arg(long, value_name = "DIR", default_value = client::DEFAULT_STATE_FOLDER)]
         state_dir: PathBuf,
     },
+    /// Run a backend by itself, for a router with `backend = "remote"` to program
+    Dataplane(dataplane::Arguments),
     /// Validate a configuration file
     Check { file: PathBuf },
     /// Run a folder of routers and hosts in this process, and check the traffic that it declares
@@ -89,6 +92,10 @@ fn execute(Arguments { command, api }: Arguments, out: &mut impl Write) -> Resul
         Command::Run { config, state_dir } => {
             start_logging("info");
             tokio::runtime::Runtime::new()?.block_on(sidway_daemon::run(&config, &state_dir))?;
+        }
+        Command::Dataplane(arguments) => {
+            start_logging("info");
+            tokio::runtime::Runtime::new()?.block_on(dataplane::run(arguments))?;
         }
         Command::Check { file } => {
             let source = Source::read(&file)?;

@@ -10,6 +10,6 @@ mod driver;
 mod router;
 mod state;
 
-pub use config::{Backend, Config};
-pub use driver::run;
+pub use config::{ApiConfig, Backend, Config, DATAPLANE_SOCKET};
+pub use driver::{DataplaneOptions, run, serve_dataplane};
 pub use router::Router;

@@ -55,6 +55,10 @@ pub enum Event {
     /// The backend must be told everything again. Changes that were submitted before this event was
     /// polled are dropped, and get no answer. Links and host routes are reported anew.
     Reset,
+    /// A backend in another process has been reached. [`Event::Reset`] follows.
+    Connected(Connection),
+    /// It is away, for this reason. Meanwhile changes get no answer, but counters and probes do.
+    Disconnected(String),
     /// `None` while the host has no interface of that name.
     Link {
         interface: InterfaceId,
@@ -73,6 +77,18 @@ pub enum Event {
     Bridging(bridging::Event),
     /// The backend has ended, because it was asked to or for the reason given.
     Stopped(Option<String>),
+}
+
+/// What a backend in another process has said of itself.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Connection {
+    /// Its name, for people to read.
+    pub backend: String,
+    pub capabilities: Capabilities,
+    /// It exchanges the router's own packets in VRFs, as sessions with CEs need.
+    pub punts: bool,
+    /// It is forwarding by what this router told it earlier.
+    pub forwarding_kept: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -15,7 +15,7 @@ mod policy;
 mod probe;
 
 pub use capabilities::{BEHAVIORS, Capabilities, MOST_SEGMENTS};
-pub use dataplane::{Count, Counters, Dataplane, Event, Link, PolicyCount, Refusal};
+pub use dataplane::{Connection, Count, Counters, Dataplane, Event, Link, PolicyCount, Refusal};
 pub use mac::Mac;
 pub use model::{
     Change, Encapsulation, Endpoint, Entry, Flavors, GroupId, Interface, InterfaceId, Key, NextHop,

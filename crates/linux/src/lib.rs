@@ -16,5 +16,5 @@ mod vrf_sockets;
 pub use kernel::Kernel;
 pub use privileges::{MissingPrivilege, Privilege};
 pub use sys::tcp::{set_md5_key, set_ttl};
-pub use userspace::Userspace;
+pub use userspace::{Punts, Userspace, with_stacks};
 pub use vrf_sockets::{SocketRequest, VrfSockets};

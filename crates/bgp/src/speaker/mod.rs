@@ -63,6 +63,9 @@ pub struct Speaker {
     /// restarting, nothing is advertised meanwhile.
     converge_by: Option<Instant>,
     housekeeping_at: Instant,
+    /// Nothing is advertised, as while we are restarting. The driver needs that a little longer, to
+    /// make our routes from those that the peers have sent.
+    pub holds_updates: bool,
 }
 
 impl Speaker {
@@ -82,6 +85,7 @@ impl Speaker {
             restart,
             converge_by: Some(now + seconds(config.restart_time)),
             housekeeping_at: now + HOUSEKEEPING_INTERVAL,
+            holds_updates: false,
             config,
         }
     }
@@ -166,7 +170,7 @@ impl Speaker {
     pub fn poll_transmit(&mut self, connection: ConnectionId, now: Instant) -> Option<Vec<u8>> {
         let peer = self.peers.get_mut(&connection.peer)?;
         let mut out = peer.fsm.take_control(connection);
-        let families = match self.restart.restarting {
+        let families = match self.restart.restarting || self.holds_updates {
             // The VPN routes that we are waiting for may be waiting for our memberships.
             true => [Family::Rtc].into_iter().collect(),
             false => FamilySet::all(),

@@ -18,12 +18,20 @@ pub(super) fn router(out: &mut impl Write, router: &GetRouterResponse) -> io::Re
             ("router id", router.router_id.clone()),
             ("restart", cell(&router.restarting.then_some("waiting for the neighbors' routes"))),
             ("backend", router.backend.clone()),
+            ("dataplane", cell(&router.remote.as_ref().map(contact))),
             ("source address", cell(&router.source_address)),
             ("FIB writes", format!("{} ({} unanswered)", router.fib_writes, router.fib_backlog)),
         ],
     )?;
     writeln!(out, "Dropped packets{}", if router.drops.is_empty() { ": none" } else { "" })?;
     fields(out, router.drops.iter().map(|(reason, count)| (reason.as_str(), count.to_string())))
+}
+
+fn contact(remote: &sidway_api::v1::RemoteDataplane) -> String {
+    match remote.connected {
+        true => format!("connected to {} ({})", remote.server, remote.backend),
+        false => format!("not connected to {}: {}", remote.server, remote.reason),
+    }
 }
 
 pub(super) fn vrfs(out: &mut impl Write, vrfs: Vec<Vrf>) -> io::Result<()> {

@@ -4,5 +4,6 @@ mod api;
 mod commands;
 mod policies;
 mod process;
+mod remote;
 mod state;
 mod tls;

@@ -5,7 +5,7 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair}
 use crate::process::*;
 
 /// Writes `AUTHORITY.pem`, and a certificate with its key for each of `holders`.
-fn issue(router: &Router, authority: &str, holders: &[&str]) {
+pub(crate) fn issue(router: &Router, authority: &str, holders: &[&str]) {
     let mut params = CertificateParams::new([]).unwrap();
     params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
     let issuer = CertifiedIssuer::self_signed(params, KeyPair::generate().unwrap()).unwrap();

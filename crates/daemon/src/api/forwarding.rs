@@ -25,6 +25,12 @@ pub fn summary(router: &Router, counters: &Counters) -> v1::GetRouterResponse {
         fib_writes: fib.writes(),
         fib_backlog: fib.backlog() as u64,
         drops: counters.drops.clone(),
+        remote: router.contact().map(|contact| v1::RemoteDataplane {
+            server: config.remote_server().to_owned(),
+            connected: contact.is_ok(),
+            backend: contact.map(|connection| connection.backend.clone()).unwrap_or_default(),
+            reason: contact.err().cloned().unwrap_or_default(),
+        }),
     }
 }
 

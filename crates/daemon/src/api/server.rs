@@ -1,7 +1,9 @@
-//! The API's sockets.
+//! The sockets of the management API, and of a dataplane's.
 
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use sidway_api::v1::config_service_server::ConfigServiceServer;
@@ -15,7 +17,7 @@ use tokio::task::JoinSet;
 use tokio_stream::wrappers::UnixListenerStream;
 use tonic::service::Routes;
 use tonic::transport::server::TcpIncoming;
-use tonic::transport::{self, Certificate, Identity, ServerTlsConfig};
+use tonic::transport::{self, ServerTlsConfig};
 use tonic_health::ServingStatus;
 use tower::util::MapResponse;
 
@@ -25,10 +27,14 @@ use super::refusal::shortened;
 use crate::config::ApiConfig;
 
 const SERVICES: [&str; 4] = ["Router", "Config", "Injection", "Watch"];
+const HANDSHAKE_PATIENCE: Duration = Duration::from_secs(10);
+/// How often a router is pinged, and how long it has to answer, before it loses the dataplane.
+const PING_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Dropping it stops listening and removes the Unix socket.
 pub struct Server {
     path: PathBuf,
+    builder: transport::Server,
     routes: Routes,
     tasks: JoinSet<()>,
 }
@@ -36,14 +42,29 @@ pub struct Server {
 impl Server {
     /// The socket is closed to other users. One that an earlier router left behind is replaced.
     pub async fn start(path: &Path, calls: mpsc::Sender<Call>) -> Result<Self> {
+        let caller = Caller::new(calls);
+        let routes = Routes::new(RouterServiceServer::new(caller.clone()))
+            .add_service(ConfigServiceServer::new(caller.clone()))
+            .add_service(InjectionServiceServer::new(caller.clone()))
+            .add_service(WatchServiceServer::new(caller));
+        let routes = described(routes, &SERVICES, sidway_api::DESCRIPTORS).await?;
+        Self::on_socket(path, transport::Server::builder(), routes)
+    }
+
+    /// `routes` has `DataplaneService`. A router that has vanished must not keep the next one out.
+    pub(crate) async fn for_dataplane(path: &Path, routes: Routes) -> Result<Self> {
+        let routes = described(routes, &["Dataplane"], sidway_api::dataplane::DESCRIPTORS).await?;
+        let builder = transport::Server::builder()
+            .http2_keepalive_interval(Some(PING_INTERVAL))
+            .http2_keepalive_timeout(Some(2 * PING_INTERVAL));
+        Self::on_socket(path, builder, routes)
+    }
+
+    fn on_socket(path: &Path, builder: transport::Server, routes: Routes) -> Result<Self> {
         let listener = listen(path)
             .with_context(|| format!("cannot open the API socket {}", path.display()))?;
-        let mut server = Self {
-            path: path.to_owned(),
-            routes: routes(Caller::new(calls)).await?,
-            tasks: JoinSet::new(),
-        };
-        server.spawn(transport::Server::builder().serve_with_incoming(
+        let mut server = Self { path: path.to_owned(), builder, routes, tasks: JoinSet::new() };
+        server.spawn(server.builder.clone().serve_with_incoming(
             MapResponse::new(server.routes.clone(), shortened),
             UnixListenerStream::new(listener),
         ));
@@ -52,22 +73,13 @@ impl Server {
 
     /// Serves on TCP as well. Relative paths start at `folder`.
     pub(crate) fn add_tcp(&mut self, config: &ApiConfig, folder: &Path) -> Result<()> {
-        let mut builder = transport::Server::builder();
-        if let (Some(certificate), Some(key), Some(authority)) =
-            (&config.certificate, &config.key, &config.client_ca)
-        {
-            let read = |path: &PathBuf| {
-                std::fs::read(folder.join(path))
-                    .with_context(|| format!("cannot read {}", folder.join(path).display()))
-            };
-            let identity = Identity::from_pem(read(certificate)?, read(key)?);
-            let tls = ServerTlsConfig::new()
-                .identity(identity)
-                .client_ca_root(Certificate::from_pem(read(authority)?));
-            let tls = tls.timeout(std::time::Duration::from_secs(10));
+        let mut builder = self.builder.clone();
+        if let Some(files) = config.tls(folder) {
+            let (authority, identity) = files.read()?;
+            let tls = ServerTlsConfig::new().identity(identity).client_ca_root(authority);
             builder = builder
-                .tls_config(tls)
-                .context("the certificate, key or client-ca of [api] cannot be used")?;
+                .tls_config(tls.timeout(HANDSHAKE_PATIENCE))
+                .context("the API's certificate, key or client-ca cannot be used")?;
         }
         for address in &config.listen {
             let incoming = TcpIncoming::bind(*address)
@@ -100,6 +112,9 @@ impl Drop for Server {
 
 fn listen(path: &Path) -> std::io::Result<UnixListener> {
     if std::fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket()) {
+        if UnixStream::connect(path).is_ok() {
+            return Err(std::io::Error::other("another process is serving it"));
+        }
         std::fs::remove_file(path)?;
     }
     let socket = Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?;
@@ -110,20 +125,22 @@ fn listen(path: &Path) -> std::io::Result<UnixListener> {
     UnixListener::from_std(socket.into())
 }
 
-async fn routes(caller: Caller) -> Result<Routes> {
+/// Adds health and reflection for the named services.
+async fn described(
+    routes: Routes,
+    services: &[&str],
+    descriptors: &'static [u8],
+) -> Result<Routes> {
     let (health, health_service) = tonic_health::server::health_reporter();
-    for name in SERVICES {
+    for name in services {
         health.set_service_status(format!("sidway.v1.{name}Service"), ServingStatus::Serving).await;
     }
     let reflection = || {
         let builder = tonic_reflection::server::Builder::configure();
-        let builder = builder.register_encoded_file_descriptor_set(sidway_api::DESCRIPTORS);
+        let builder = builder.register_encoded_file_descriptor_set(descriptors);
         builder.register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    Ok(Routes::new(RouterServiceServer::new(caller.clone()))
-        .add_service(ConfigServiceServer::new(caller.clone()))
-        .add_service(InjectionServiceServer::new(caller.clone()))
-        .add_service(WatchServiceServer::new(caller))
+    Ok(routes
         .add_service(health_service)
         .add_service(reflection().build_v1()?)
         .add_service(reflection().build_v1alpha()?)

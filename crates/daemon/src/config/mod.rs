@@ -26,9 +26,9 @@ use sidway_services::{
 };
 
 use crate::document::{self, Document, Problems, Source};
-pub use dataplane::Backend;
 use dataplane::DataplaneConfig;
-pub(crate) use management::ApiConfig;
+pub use dataplane::{Backend, DATAPLANE_SOCKET};
+pub use management::ApiConfig;
 pub(crate) use objects::{Fault, Key, Kind, Object, field_name};
 
 /// A configuration that has been validated.
@@ -125,6 +125,7 @@ impl Config {
         let mut check = Check { config: self, problems: Problems::default() };
         check.speaker();
         check.api();
+        check.dataplane();
         check.locators();
         check.sids();
         check.interfaces();

@@ -4,10 +4,12 @@
 //! it through channels. Every turn of its loop does a bounded amount of each kind of work, so
 //! timers and keepalives never wait for long.
 
+mod backend;
 mod connections;
 mod gate;
 mod listeners;
 mod reconfigure;
+mod served;
 mod sockets;
 
 use std::collections::VecDeque;
@@ -17,23 +19,22 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use sidway_bgp::Action;
-use sidway_fib::{Dataplane, Event, Fate, NullDataplane};
-use sidway_linux::{Kernel, Privilege, Userspace};
+use sidway_fib::{Dataplane, Event, Fate};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::api::{Call, CounterCall, Server, Standing};
 use crate::state::StateFolder;
 use crate::{Backend, Config, Router};
+use backend::{LONGEST_STOP, check_privileges, check_sessions};
 use connections::{Connections, Input};
 use gate::Gate;
 use listeners::Listeners;
-use sockets::Sockets;
+pub use served::{DataplaneOptions, serve_dataplane};
 
 /// Each input holds at most one read from a socket, so this bounds the memory in between.
 const INPUT_QUEUE: usize = 64;
 const INPUTS_PER_TURN: usize = 16;
-const LONGEST_STOP: Duration = Duration::from_secs(5);
 const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Runs a router until SIGTERM or SIGINT. SIGHUP reloads the file.
@@ -45,7 +46,7 @@ pub async fn run(file: &Path, state_folder: &Path) -> Result<()> {
         signal(SignalKind::hangup())?,
     ];
     let (input_sender, mut inputs) = mpsc::channel(INPUT_QUEUE);
-    let mut driver = Driver::start(file, state_folder, input_sender)?;
+    let mut driver = Driver::start(file, state_folder, input_sender).await?;
     let (call_sender, mut calls) = mpsc::channel(INPUT_QUEUE);
     let socket = state_folder.join("api.sock");
     let mut server = Server::start(&socket, call_sender).await?;
@@ -91,6 +92,9 @@ struct Driver {
     gate: Gate,
     /// FIB changes wait until then, since they cut off the way of NOTIFICATIONs to CEs.
     farewell_until: Option<Instant>,
+    /// After a restart, End-of-RIB waits until the last routes have been exported with their SIDs,
+    /// or peers would drop them (RFC 4724 §4.1). It waits until this at the latest.
+    resume_by: Option<Instant>,
     awaiting_counters: Vec<CounterCall>,
     awaiting_fates: VecDeque<oneshot::Sender<Option<Fate>>>,
     /// The dataplane has been told that it has all that is wanted.
@@ -102,7 +106,7 @@ struct Driver {
 }
 
 impl Driver {
-    fn start(file: &Path, state_folder: &Path, inputs: mpsc::Sender<Input>) -> Result<Self> {
+    async fn start(file: &Path, state_folder: &Path, inputs: mpsc::Sender<Input>) -> Result<Self> {
         let config = Config::load(file)?;
         check_privileges(&config)?;
         let state = StateFolder::open(state_folder)?;
@@ -114,26 +118,26 @@ impl Driver {
             )
         })?;
         check_privileges(&config)?;
-        let (dataplane, sockets): (Box<dyn Dataplane>, _) = match config.backend() {
-            Backend::None => (Box::new(NullDataplane::default()), Sockets::host_only()),
-            Backend::Userspace => Userspace::start(fastrand::u64(..))
-                .map(|(backend, vrfs)| (backend, Sockets::with_vrfs(vrfs)))
-                .context("cannot start the userspace backend")?,
-            Backend::Kernel => Kernel::start()
-                .map(|(backend, vrfs)| (backend, Sockets::with_vrfs(vrfs)))
-                .context("cannot start the kernel backend")?,
+        let (mut dataplane, sockets) = backend::start(&config, file.parent().unwrap_or(file))?;
+        let contact = match config.backend() {
+            Backend::Remote => Some(backend::first_contact(&mut *dataplane).await),
+            _ => None,
         };
+        contact.iter().flatten().try_for_each(|connection| check_sessions(&config, connection))?;
         for doubt in config.doubts().0 {
             tracing::warn!("{}: {}; {}", doubt.place, doubt.cause, doubt.fix);
         }
         let mut listeners = Listeners::new(sockets.clone(), inputs.clone());
         let bound = listeners.bind(&config)?;
 
+        let (capabilities, seed) = (dataplane.capabilities(), fastrand::u64(..));
         let mut router =
-            Router::new(config, dataplane.capabilities(), saved, fastrand::u64(..), Instant::now());
+            Router::with_contact(config, capabilities, contact, saved, seed, Instant::now());
         state.save(router.services.assignments(), &router.config().made)?;
         router.services.assignments_saved(router.speaker.rib_mut());
         listeners.update(bound, &router);
+        let longest = 2 * Duration::from_secs(router.config().bgp.restart_time.into());
+        let resume_by = router.speaker.is_restarting().then(|| Instant::now() + longest);
         let (file, connections) = (file.to_owned(), Connections::new(sockets, inputs));
         Ok(Self {
             file,
@@ -144,6 +148,7 @@ impl Driver {
             connections,
             gate: Gate::closed(Instant::now()),
             farewell_until: None,
+            resume_by,
             awaiting_counters: Vec::new(),
             awaiting_fates: VecDeque::new(),
             pruned: false,
@@ -165,12 +170,17 @@ impl Driver {
             self.dataplane.submit(changes);
         }
         let settled = !busy && self.router.services.fib().backlog() == 0;
-        if settled {
+        let is_set_up = settled || self.router.contact().is_some_and(|contact| contact.is_err());
+        if is_set_up {
             self.gate.open();
         }
+        let is_restarting = self.router.speaker.is_restarting();
+        self.resume_by.take_if(|by| *by <= now || (is_set_up && !is_restarting));
+        self.router.speaker.holds_updates = self.resume_by.is_some();
         if settled && self.router.speaker.has_converged() && !self.pruned {
             self.pruned = true;
             self.dataplane.prune();
+            self.router.rely_on_dataplane(now);
         }
         busy |= self.standing.run(&mut self.router, now);
         self.perform_actions();
@@ -234,8 +244,13 @@ impl Driver {
             }
             Event::Traced(fate) => drop(self.awaiting_fates.pop_front().map(|to| to.send(fate))),
             event => {
-                if matches!(event, Event::Link { .. } | Event::Reset) {
+                if matches!(event, Event::Link { .. } | Event::Connected(_) | Event::Reset) {
                     self.gate.close(Instant::now());
+                }
+                if let Event::Connected(connection) = &event
+                    && let Err(error) = check_sessions(self.router.config(), connection)
+                {
+                    tracing::error!("{error}");
                 }
                 self.pruned &= event != Event::Reset;
                 self.router.handle_event(event, Instant::now());
@@ -266,31 +281,11 @@ impl Driver {
 
     /// Says goodbye to the peers first, since the way to them may be the dataplane's.
     async fn stop(mut self) -> Result<()> {
+        let keep = self.router.config().bgp.graceful_restart;
+        self.router.rely_on_dataplane(Instant::now());
         self.router.speaker.shut_down(Instant::now());
         self.perform_actions();
         self.connections.finish().await;
-        self.dataplane.stop(self.router.config().bgp.graceful_restart);
-        loop {
-            match poll_fn(|context| self.dataplane.poll_event(context)).await {
-                Event::Stopped(None) => return Ok(()),
-                Event::Stopped(Some(cause)) => bail!("the dataplane could not clean up: {cause}"),
-                _ => {}
-            }
-        }
+        backend::stop(self.dataplane, keep).await
     }
-}
-
-fn check_privileges(config: &Config) -> Result<()> {
-    if config.forwards() {
-        Privilege::require(&[Privilege::NetAdmin, Privilege::NetRaw], "forwarding on interfaces")?;
-    }
-    if config.backend() == Backend::Kernel {
-        Privilege::require(&[Privilege::NetAdmin], "the kernel backend")?;
-    }
-    if config.backend() == Backend::Userspace
-        && config.neighbors.iter().any(|neighbor| neighbor.vrf.is_some())
-    {
-        Privilege::require(&[Privilege::SysAdmin, Privilege::NetAdmin], "a neighbor in a VRF")?;
-    }
-    Ok(())
 }

@@ -9,7 +9,8 @@ use sidway_api::v1::{Change, Difference};
 use sidway_api::word;
 use tonic::Status;
 
-use super::{Driver, check_privileges};
+use super::Driver;
+use super::backend::{check_privileges, check_sessions};
 use crate::{Config, api};
 
 const SAVE_RETRY_INTERVAL: Duration = Duration::from_secs(5);
@@ -55,6 +56,12 @@ impl Driver {
             None => self.read_file().map_err(impossible)?,
         };
         check_privileges(&config).map_err(impossible)?;
+        // A fault that the running configuration has too must not block every change.
+        if let Some(Ok(connection)) = self.router.contact()
+            && check_sessions(self.router.config(), connection).is_ok()
+        {
+            check_sessions(&config, connection).map_err(impossible)?;
+        }
         let bound = self.listeners.bind(&config).map_err(impossible)?;
         let differences = self.router.config().differences(&config);
         if dry_run || config == *self.router.config() {
@@ -77,8 +84,8 @@ impl Driver {
 
     fn read_file(&self) -> Result<Config> {
         let (old, file) = (self.router.config(), Config::load(&self.file)?);
-        if file.backend() != old.backend() || file.api != old.api {
-            bail!("a change of `backend` or of [api] needs a restart");
+        if !file.has_backend_of(old) || file.api != old.api {
+            bail!("a change of `backend`, of its `server` or of [api] needs a restart");
         }
         old.with_file(&file)
     }

@@ -6,12 +6,14 @@ use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
 use std::sync::{Arc, mpsc};
+use std::task::{self, Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use sidway_engine::{DropReason, Engine, Sink};
 use sidway_fib::{Change, Event, InterfaceId, Key, Link, Probe, Refusal, TableId};
 use tokio::sync::mpsc::UnboundedSender;
 
+use super::Punts;
 use crate::sys::packet::{PacketSocket, ReceiveBatch, SendBatch};
 use crate::sys::poll::Poll;
 
@@ -38,40 +40,52 @@ pub(super) enum Command {
 /// The thread ends when this is dropped.
 pub(super) struct Handle {
     commands: mpsc::Sender<Command>,
-    bell: UnixDatagram,
+    bell: Waker,
+}
+
+/// Ends the thread's wait for frames.
+struct Bell(UnixDatagram);
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        // One that is full is ringing.
+        let _ = self.0.send(&[0]);
+    }
 }
 
 impl Handle {
     pub(super) fn send(&self, command: Command) {
-        // A thread that is gone has said so, and a bell that is full is ringing.
+        // A thread that is gone has said so.
         let _ = self.commands.send(command);
-        let _ = self.bell.send(&[0]);
+        self.bell.wake_by_ref();
     }
 }
 
 impl Drop for Handle {
     fn drop(&mut self) {
         self.commands = mpsc::channel().0;
-        let _ = self.bell.send(&[0]);
+        self.bell.wake_by_ref();
     }
 }
 
-pub(super) fn spawn(seed: u64, events: UnboundedSender<Event>) -> io::Result<Handle> {
+pub(super) fn spawn(
+    seed: u64,
+    punts: Option<Punts>,
+    events: UnboundedSender<Event>,
+) -> io::Result<Handle> {
     let ((commands, inbox), (bell, ear)) = (mpsc::channel(), UnixDatagram::pair()?);
     bell.set_nonblocking(true)?;
     ear.set_nonblocking(true)?;
+    let bell = Waker::from(Arc::new(Bell(bell)));
+    let handle = Handle { commands, bell: bell.clone() };
+    let outputs = Outputs { punts, ..Outputs::default() };
     std::thread::Builder::new().name("forwarder".to_owned()).spawn(move || {
-        let mut forwarder = Forwarder {
-            engine: Engine::new(seed),
-            outputs: Outputs::default(),
-            events,
-            answer: None,
-        };
-        if let Err(error) = forwarder.run(&inbox, &ear) {
+        let mut forwarder = Forwarder { engine: Engine::new(seed), outputs, events, answer: None };
+        if let Err(error) = forwarder.run(&inbox, &ear, &bell) {
             forwarder.report(Event::Stopped(Some(format!("cannot wait for frames: {error}"))));
         }
     })?;
-    Ok(Handle { commands, bell })
+    Ok(handle)
 }
 
 struct Forwarder {
@@ -85,6 +99,8 @@ struct Forwarder {
 struct Outputs {
     ports: BTreeMap<InterfaceId, (Arc<PacketSocket>, SendBatch)>,
     stacks: BTreeMap<TableId, File>,
+    /// Stands in for the stacks, if the router is in another process.
+    punts: Option<Punts>,
     failed: u64,
 }
 
@@ -105,14 +121,33 @@ impl Sink for Outputs {
     }
 
     fn deliver(&mut self, table: TableId, packet: &[u8]) -> bool {
-        self.stacks.get_mut(&table).is_some_and(|tun| tun.write(packet).is_ok())
+        match &self.punts {
+            Some(punts) if table != TableId::GLOBAL && concerns_sessions(packet) => {
+                punts.sender.try_send((table, packet.to_vec())).is_ok()
+            }
+            _ => self.stacks.get_mut(&table).is_some_and(|tun| tun.write(packet).is_ok()),
+        }
     }
 }
 
+/// Whether an IP packet is TCP, or ICMP, which may report on TCP.
+fn concerns_sessions(packet: &[u8]) -> bool {
+    let protocol = packet.first().and_then(|first| packet.get(if first >> 4 == 4 { 9 } else { 6 }));
+    protocol.is_some_and(|protocol| {
+        matches!((*protocol).into(), libc::IPPROTO_TCP | libc::IPPROTO_ICMP | libc::IPPROTO_ICMPV6)
+    })
+}
+
 impl Forwarder {
-    fn run(&mut self, inbox: &mpsc::Receiver<Command>, ear: &UnixDatagram) -> io::Result<()> {
+    fn run(
+        &mut self,
+        inbox: &mpsc::Receiver<Command>,
+        ear: &UnixDatagram,
+        bell: &Waker,
+    ) -> io::Result<()> {
         let (mut poll, mut frames, mut ready) = (Poll::default(), ReceiveBatch::new(), Vec::new());
         let mut packet = vec![0; u16::MAX.into()];
+        self.read_punts(bell, Instant::now());
         loop {
             // One command for each round of frames, so that neither starves the other.
             let timeout = match inbox.try_recv() {
@@ -149,6 +184,7 @@ impl Forwarder {
                     Input::Stack(table) => self.read_stack(table, &mut packet, now),
                 }
             }
+            self.read_punts(bell, now);
             self.engine.handle_timeout(now, &mut self.outputs);
             let failed: u64 =
                 self.outputs.ports.values_mut().map(|(socket, batch)| batch.write(socket)).sum();
@@ -183,6 +219,17 @@ impl Forwarder {
             let Ok(length) = (&self.outputs.stacks[&table]).read(packet) else { return };
             self.engine.originate(table, &packet[..length], now, &mut self.outputs);
         }
+    }
+
+    /// Unless the queue is emptied, and so will ring by itself, the bell is rung for the rest.
+    fn read_punts(&mut self, bell: &Waker, now: Instant) {
+        for _ in 0..STACK_BATCH {
+            let Some(punts) = &mut self.outputs.punts else { return };
+            let next = punts.receiver.poll_recv(&mut Context::from_waker(bell));
+            let task::Poll::Ready(Some((table, packet))) = next else { return };
+            self.engine.originate(table, &packet, now, &mut self.outputs);
+        }
+        bell.wake_by_ref();
     }
 
     fn obey(&mut self, command: Command) {

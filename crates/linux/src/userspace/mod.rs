@@ -9,6 +9,7 @@ mod filters;
 mod forwarder;
 mod host;
 mod ports;
+mod punt;
 mod routes;
 mod stack;
 
@@ -19,6 +20,7 @@ use sidway_fib::{Capabilities, Change, Dataplane, Event, Probe};
 use tokio::sync::mpsc;
 
 use crate::VrfSockets;
+pub use punt::{Punts, with_stacks};
 
 enum Request {
     Apply(Vec<Change>),
@@ -35,9 +37,20 @@ pub struct Userspace {
 impl Userspace {
     /// Touches nothing on the host until it is given an interface. Needs a tokio runtime.
     pub fn start(seed: u64) -> io::Result<(Box<dyn Dataplane>, VrfSockets)> {
+        Self::spawn(seed, None)
+    }
+
+    /// For a router in another process: it hands over the router's own packets in VRFs, where
+    /// [`Userspace::start`] hands out sockets.
+    pub fn start_punting(seed: u64) -> io::Result<(Box<dyn Dataplane>, Punts)> {
+        let (near, far) = Punts::pair();
+        Ok((Self::spawn(seed, Some(far))?.0, near))
+    }
+
+    fn spawn(seed: u64, punts: Option<Punts>) -> io::Result<(Box<dyn Dataplane>, VrfSockets)> {
         let ((requests, inbox), (outbox, events)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        let forwarder = forwarder::spawn(seed, outbox.clone())?;
+        let forwarder = forwarder::spawn(seed, punts, outbox.clone())?;
         let host = host::Host::new(forwarder, outbox.clone())?;
         let (sockets, socket_requests) = VrfSockets::channel();
         tokio::spawn(async move {

@@ -89,17 +89,13 @@ impl Ports {
         })
     }
 
-    pub(super) fn addresses_in(&self, table: TableId) -> BTreeSet<IpNet> {
+    pub(super) fn addresses_in(&self, table: TableId) -> Vec<IpNet> {
         let ports = self.ports.values().filter(|port| port.interface.table == table);
         let all = ports.flat_map(|port| {
-            port.interface
-                .addresses
-                .iter()
-                .chain(port.link.iter().flat_map(|(_, link)| &link.addresses))
+            let found = port.link.iter().flat_map(|(_, link)| &link.addresses);
+            port.interface.addresses.iter().chain(found)
         });
-        all.copied()
-            .filter(|own| !matches!(own.addr(), IpAddr::V6(a) if a.is_unicast_link_local()))
-            .collect()
+        all.copied().collect()
     }
 
     pub(super) async fn reconcile(

@@ -46,7 +46,10 @@ impl Stack {
         Ok((Self { namespace, netlink, index, addresses: BTreeSet::new() }, tun))
     }
 
-    pub(super) async fn set_addresses(&mut self, wanted: BTreeSet<IpNet>) {
+    pub(super) async fn set_addresses(&mut self, all: Vec<IpNet>) {
+        let is_link_local =
+            |own: &IpNet| matches!(own, IpNet::V6(own) if own.addr().is_unicast_link_local());
+        let wanted = all.into_iter().filter(|own| !is_link_local(own)).collect();
         if let Err(error) = self.replace_addresses(&wanted).await {
             tracing::warn!(%error, "cannot give a VRF's TCP stack its addresses");
         }
