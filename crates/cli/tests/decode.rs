@@ -129,5 +129,5 @@ fn every_corpus_message_gives_its_routes_or_is_named_and_skipped() {
         }
         assert_eq!(list(&found["skipped"]), skipped, "{id}");
     }
-    assert!(compared >= 340, "only {compared} routes were compared");
+    assert!(compared >= 488, "only {compared} routes were compared");
 }

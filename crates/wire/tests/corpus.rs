@@ -141,5 +141,5 @@ fn every_message_decodes_to_its_routes_and_survives_a_relay() {
             assert_eq!(Message::decode(&mut &again[..], codec), Ok(Some(message)), "{id}");
         }
     }
-    assert!(routes >= 340, "only {routes} routes were compared");
+    assert!(routes >= 488, "only {routes} routes were compared");
 }

@@ -87,6 +87,7 @@ impl Decoded<'_> {
         object["attributes"] = list(attributes);
         object["faults"] = list(faults);
         object["invalid_sids"] = list(invalid_sids.into_iter());
+        evpn::add_findings(&update.announced, &mut object);
         object
     }
 }

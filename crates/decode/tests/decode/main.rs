@@ -1,6 +1,7 @@
 //! The decoder from outside: octets go in, and JSON, words and problems come out.
 
 mod build;
+mod evpn;
 mod files;
 mod hex_text;
 mod messages;
