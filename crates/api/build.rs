@@ -33,6 +33,12 @@ fn management(out: &Path) -> Result<(), Box<dyn Error>> {
 
     let mut builder = tonic_prost_build::configure()
         .btree_map(".")
+        // A list of a million other routes should not have room for them in each.
+        .boxed(".sidway.v1.Route.evpn_key")
+        .boxed(".sidway.v1.Route.evpn")
+        .boxed(".sidway.v1.RouteChange.evpn_key")
+        .boxed(".sidway.v1.RouteKey.evpn")
+        .boxed(".sidway.v1.InjectedRoute.evpn")
         .message_attribute(".", "#[derive(serde::Serialize)]")
         .enum_attribute(
             "Object.kind",

@@ -6,6 +6,8 @@ mod changes;
 mod config;
 mod customers;
 mod edge;
+mod evpn_injection;
+mod evpn_routes;
 mod export;
 mod filters;
 mod import;

@@ -131,6 +131,7 @@ fn route(change: RouteChange) -> String {
         let parts = [
             Some(word(path.status())),
             Some(format!("from {}", crate::show::source(path))),
+            path.l2_sid.clone(),
             path.sid.clone(),
         ];
         parts.into_iter().flatten().collect::<Vec<_>>().join(" ")

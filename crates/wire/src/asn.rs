@@ -39,7 +39,9 @@ impl FromStr for Asn {
             Some((high, low)) => half(high).zip(half(low)).map(|(high, low)| high << 16 | low),
             None => text.parse().ok(),
         };
-        number.map(Self).ok_or_else(|| ParseError::new(text, "an AS number"))
+        number
+            .map(Self)
+            .ok_or_else(|| ParseError::new(text, "an AS number up to 4294967295, or 65535.65535"))
     }
 }
 

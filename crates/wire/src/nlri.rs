@@ -134,9 +134,12 @@ impl Label {
     /// What a withdrawal carries (RFC 8277 §2.4).
     pub(crate) const WITHDRAWN: Self = Self([0x80, 0, 0]);
 
+    /// The highest MPLS label.
+    pub const MOST: u32 = (1 << 20) - 1;
+
     /// An MPLS label at the bottom of its stack; `None` if it has more than 20 bits.
     pub fn new(value: u32) -> Option<Self> {
-        (value >> 20 == 0).then(|| Self::from_bits(value << 4 | 1))
+        (value <= Self::MOST).then(|| Self::from_bits(value << 4 | 1))
     }
 
     pub(crate) fn from_bits(bits: u32) -> Self {

@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use sidway_api::v1::{ListRoutesRequest, Route, RouteView};
+use sidway_api::v1::{EvpnRouteType, ListRoutesRequest, Route, RouteView, SidStructure};
 use sidway_api::word;
 use sidway_daemon::document::printable;
 
@@ -22,9 +22,12 @@ pub(super) struct Arguments {
     /// Only this VRF, or "global"
     #[arg(long, value_name = "NAME")]
     vrf: Option<String>,
-    /// Only this family: vpnv4, vpnv6, ipv4, ipv6, sr-policy-ipv4, sr-policy-ipv6 or rtc
+    /// Only this family: vpnv4, vpnv6, evpn, ipv4, ipv6, sr-policy-ipv4, sr-policy-ipv6 or rtc
     #[arg(long)]
     family: Option<String>,
+    /// Only the EVPN routes of this type: 1 to 8, or a name such as mac-ip
+    #[arg(long, value_name = "TYPE", value_parser = crate::inject::evpn_type)]
+    evpn_type: Option<EvpnRouteType>,
     /// Only the routes from this neighbor
     #[arg(long, value_name = "ADDRESS")]
     neighbor: Option<IpAddr>,
@@ -48,7 +51,15 @@ impl Arguments {
         };
         let (vrf, family, prefix, neighbor) =
             (cell(&self.vrf), cell(&self.family), cell(&self.prefix), cell(&self.neighbor));
-        ListRoutesRequest { vrf, family, prefix, longer: self.longer, neighbor, view: view.into() }
+        ListRoutesRequest {
+            vrf,
+            family,
+            prefix,
+            longer: self.longer,
+            neighbor,
+            view: view.into(),
+            evpn_type: self.evpn_type.unwrap_or_default().into(),
+        }
     }
 }
 
@@ -60,6 +71,7 @@ fn sorted(mut routes: Vec<Route>) -> Vec<Route> {
             route.family.clone(),
             rd,
             route.prefix.parse::<IpNet>().ok(),
+            route.evpn_key.as_ref().map(|key| (key.route_type, route.prefix.clone())),
             route.status,
         )
     });
@@ -77,6 +89,22 @@ pub(crate) fn source(route: &Route) -> String {
         .unwrap_or_else(|| if route.injected { "api" } else { "local" }.to_owned())
 }
 
+/// What a route has for its L2 and its L3 service.
+fn both(l2: &Option<String>, l3: &Option<String>) -> String {
+    l2.iter().chain(l3).cloned().collect::<Vec<_>>().join(", ")
+}
+
+fn structure(s: SidStructure) -> String {
+    let parts = format!(
+        "block {}, node {}, function {}, argument {}",
+        s.block, s.node, s.function, s.argument
+    );
+    match s.transposition_length {
+        0 => parts,
+        length => format!("{parts}; {length} bits at {} are in the label", s.transposition_offset),
+    }
+}
+
 pub(super) fn list(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()> {
     let rows = sorted(routes).into_iter().map(|r| {
         let table = if r.vrf.is_empty() { r.family.clone() } else { r.vrf.clone() };
@@ -87,8 +115,8 @@ pub(super) fn list(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()> {
             r.prefix,
             from,
             cell(&r.next_hop),
-            cell(&r.sid),
-            cell(&r.behavior),
+            both(&r.l2_sid, &r.sid),
+            both(&r.l2_behavior, &r.behavior),
             r.as_path,
             status,
             r.reason,
@@ -111,18 +139,10 @@ pub(super) fn details(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()
             "{}",
             printable(&format!("{} ({}, {})", r.prefix, r.family, table_name(&r.vrf)))
         )?;
-        let structure = r.structure.map(|s| {
-            let parts = format!(
-                "block {}, node {}, function {}, argument {}",
-                s.block, s.node, s.function, s.argument
-            );
-            match s.transposition_length {
-                0 => parts,
-                length => {
-                    format!("{parts}; {length} bits at {} are in the label", s.transposition_offset)
-                }
-            }
-        });
+        let evpn = r.evpn.clone().unwrap_or_default();
+        let versions: Vec<_> = evpn.versions.iter().map(|version| format!("v{version}")).collect();
+        let mode = evpn.exclude.then(|| "exclude".to_owned());
+        let response = Some(evpn.max_response_time).filter(|tenths| *tenths != 0);
         let unknown: Vec<_> = r.unknown_attributes.iter().map(u32::to_string).collect();
         let path = r.candidate_path.clone().unwrap_or_default();
         let lists: Vec<_> = (path.segment_lists.iter())
@@ -138,10 +158,21 @@ pub(super) fn details(out: &mut impl Write, routes: Vec<Route>) -> io::Result<()
                 ("rd", cell(&r.rd)),
                 ("imported into", r.imported_into.join(" ")),
                 ("next hop", cell(&r.next_hop)),
+                ("ESI", evpn.esi),
+                ("gateway", evpn.gateway),
+                ("listeners", versions.into_iter().chain(mode).collect::<Vec<_>>().join(" ")),
+                ("max response", cell(&response.map(|t| format!("{}.{}s", t / 10, t % 10)))),
+                ("tunnel endpoint", evpn.tunnel_endpoint),
+                ("L2 SID", cell(&r.l2_sid)),
+                ("L2 behavior", cell(&r.l2_behavior)),
+                ("L2 structure", cell(&r.l2_structure.map(structure))),
+                ("argument", cell(&r.argument)),
                 ("SID", cell(&r.sid)),
                 ("behavior", cell(&r.behavior)),
-                ("structure", cell(&structure)),
+                ("structure", cell(&r.structure.map(structure))),
                 ("label field", cell(&r.label)),
+                ("label 2 field", cell(&r.label2)),
+                ("PMSI label field", cell(&r.pmsi_label)),
                 ("preference", cell(&r.candidate_path.as_ref().map(|path| path.preference))),
                 ("segment lists", lists.join(", ")),
                 ("binding SID", path.binding_sids.join(" ")),

@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod evpn_routes;
 mod policies;
 mod process;
 mod remote;

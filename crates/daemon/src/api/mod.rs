@@ -4,6 +4,7 @@
 //! list as one call for each page, so no client can hold the router up.
 
 mod calls;
+mod evpn_routes;
 mod forwarding;
 mod injection;
 mod names;

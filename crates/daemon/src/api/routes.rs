@@ -1,19 +1,19 @@
 //! BGP paths, as the API lists them: each with the reason for its fate.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
-use sidway_api::v1::{self, ListRoutesRequest, RouteStatus, RouteView};
+use sidway_api::v1::{self, EvpnRouteType, ListRoutesRequest, RouteStatus, RouteView};
 use sidway_bgp::{
     Circumstances, Instance, Path, PeerId, Revision, Slot, SourceKind, Standing, TableKey,
     Unusable, Withheld,
 };
 use sidway_fib::TableId;
 use sidway_services::usable_path;
-use sidway_wire::{Attributes, Family, Hex, Label, Nlri, PrefixSid};
+use sidway_wire::{Attributes, EvpnPath, Family, Hex, Label, Layer, Nlri, ServiceSid};
 use tonic::Status;
 
-use super::{Names, find_table, neighbors, optional, policies, texts, vrf_name};
+use super::{Names, evpn_routes, find_table, neighbors, optional, policies, texts, vrf_name};
 use crate::Router;
 
 /// A page ends after this many paths, or after looking at this many destinations.
@@ -29,6 +29,7 @@ pub struct RouteQuery {
     tables: Vec<TableKey>,
     next_slot: usize,
     prefix: Option<PrefixFilter>,
+    evpn_type: Option<i32>,
     neighbor: Option<PeerId>,
     view: RouteView,
 }
@@ -44,6 +45,11 @@ impl RouteQuery {
         let view = RouteView::try_from(request.view)
             .map_err(|_| Status::invalid_argument("view: unknown value"))?;
         let family: Option<Family> = optional("family", &request.family, FAMILIES)?;
+        let evpn_type = match EvpnRouteType::try_from(request.evpn_type) {
+            Ok(EvpnRouteType::Unspecified) => None,
+            Ok(_) => Some(request.evpn_type),
+            Err(_) => return Err(Status::invalid_argument("evpn_type: it must be from 1 to 8")),
+        };
         let mut instance = find_table(router, &request.vrf)?.map(|table| table.instance);
         let mut neighbor = None;
         if view != RouteView::Unspecified || !request.neighbor.is_empty() {
@@ -82,7 +88,7 @@ impl RouteQuery {
         let mut tables: Vec<_> =
             keys.filter(|key| family.is_none_or(|wanted| wanted == key.family)).collect();
         tables.reverse();
-        Ok(Self { tables, next_slot: 0, prefix, neighbor, view })
+        Ok(Self { tables, next_slot: 0, prefix, evpn_type, neighbor, view })
     }
 
     /// `None` at the end. A page before that may be empty.
@@ -111,6 +117,10 @@ impl RouteQuery {
     }
 
     fn matches(&self, nlri: &Nlri) -> bool {
+        let route_type = nlri.evpn().map(|key| key.kind.route_type().into());
+        if self.evpn_type.is_some() && self.evpn_type != route_type {
+            return false;
+        }
         self.prefix.as_ref().is_none_or(|filter| {
             nlri.prefix().is_some_and(|prefix| match filter {
                 PrefixFilter::Exactly(wanted) => prefix == *wanted,
@@ -155,6 +165,7 @@ pub(super) fn destination(names: &impl Names, revision: &Revision) -> v1::RouteC
         family: revision.key.family.to_string(),
         rd: revision.nlri.rd().map(|rd| rd.to_string()),
         prefix: prefix_text(&revision.nlri),
+        evpn_key: revision.nlri.evpn().map(|key| evpn_routes::key(&key.kind)),
         paths: Entry::all(names, revision).map(|entry| entry.as_used()).collect(),
     }
 }
@@ -164,7 +175,34 @@ fn is_learned(path: &Path) -> bool {
 }
 
 fn prefix_text(nlri: &Nlri) -> String {
-    nlri.prefix().map_or_else(|| nlri.to_string(), |prefix| prefix.to_string())
+    match nlri {
+        Nlri::Vpn(_, prefix) => prefix.to_string(),
+        Nlri::Evpn(key) => key.kind.to_string(),
+        _ => nlri.to_string(),
+    }
+}
+
+/// The SID of one layer.
+#[derive(Default)]
+struct ShownSid {
+    sid: Option<String>,
+    behavior: Option<String>,
+    structure: Option<v1::SidStructure>,
+}
+
+impl ShownSid {
+    fn new(sent: ServiceSid, whole: Option<Ipv6Addr>) -> Self {
+        let structure = sent.structure.map(|structure| v1::SidStructure {
+            block: structure.block.into(),
+            node: structure.node.into(),
+            function: structure.function.into(),
+            argument: structure.argument.into(),
+            transposition_length: structure.transposition_length.into(),
+            transposition_offset: structure.transposition_offset.into(),
+        });
+        let sid = whole.map(|sid| sid.to_string());
+        Self { sid, behavior: Some(sent.behavior.to_string()), structure }
+    }
 }
 
 /// One path of a destination.
@@ -206,19 +244,20 @@ impl<'a, N: Names> Entry<'a, N> {
     ) -> v1::Route {
         let Revision { key, ref nlri, .. } = *self.revision;
         let (path, family) = (self.path, self.label_family());
-        let service = attributes.prefix_sid.as_ref().and_then(PrefixSid::l3).and_then(Result::ok);
-        let structure = service.and_then(|service| service.structure).map(|structure| {
-            let [block, node, function, argument, transposition_length, transposition_offset] =
-                structure.octets().map(u32::from);
-            v1::SidStructure {
-                block,
-                node,
-                function,
-                argument,
-                transposition_length,
-                transposition_offset,
-            }
-        });
+        let evpn = nlri.evpn().map(|key| EvpnPath { attributes, label, ..path.evpn(&key.kind) });
+        let [l2, l3] = Layer::BOTH
+            .map(|layer| {
+                let sent = attributes.prefix_sid.as_ref()?.service(layer)?.ok()?;
+                let whole = match evpn {
+                    Some(evpn) => evpn.sid(layer)?.map(|whole| whole.sid),
+                    None if layer == Layer::L2 => return None,
+                    None if family == Family::Evpn => path.sid(family)?,
+                    None => sent.rebuild(label, family.label_bits()),
+                };
+                Some(ShownSid::new(sent, whole.ok()))
+            })
+            .map(Option::unwrap_or_default);
+        let has_label = evpn.map_or(family.is_overlay(), |evpn| evpn.kind.has_label());
         let next_hop = attributes.next_hop.address;
         v1::Route {
             vrf: vrf_name(self.names, TableId(key.instance.0)),
@@ -236,12 +275,19 @@ impl<'a, N: Names> Entry<'a, N> {
             imported_into: (self.circumstances.copies.iter())
                 .map(|(instance, _)| vrf_name(self.names, TableId(instance.0)))
                 .collect(),
-            label: family.is_vpn().then(|| label.to_string()),
-            sid: service
-                .and_then(|service| service.rebuild(label, family.label_bits()).ok())
-                .map(|sid| sid.to_string()),
-            behavior: service.map(|service| service.behavior.to_string()),
-            structure,
+            label: has_label.then(|| label.to_string()),
+            sid: l3.sid,
+            behavior: l3.behavior,
+            structure: l3.structure,
+            evpn_key: evpn.map(|evpn| evpn_routes::key(evpn.kind)),
+            evpn: evpn.as_ref().map(evpn_routes::attributes),
+            l2_sid: l2.sid,
+            l2_behavior: l2.behavior,
+            l2_structure: l2.structure,
+            argument: evpn.and_then(|evpn| evpn.argument()).map(|argument| argument.to_string()),
+            label2: (path.attributes.evpn_fields().and_then(|fields| fields.label2))
+                .map(|label| label.to_string()),
+            pmsi_label: attributes.pmsi.as_ref().map(|pmsi| pmsi.label.to_string()),
             origin: attributes.origin.to_string(),
             as_path: attributes.as_path.to_string(),
             med: attributes.med,
@@ -266,20 +312,29 @@ impl<'a, N: Names> Entry<'a, N> {
         }
     }
 
+    /// What exactly is invalid about the path.
+    fn flaw(&self, unusable: Unusable) -> Option<String> {
+        let evpn = self.revision.nlri.evpn().map(|key| self.path.evpn(&key.kind));
+        Some(match (unusable, evpn) {
+            (Unusable::InvalidSid, Some(evpn)) => evpn.invalid_sid()?.to_string(),
+            (Unusable::InvalidSid, None) => self.path.sid(self.label_family())?.err()?.to_string(),
+            (Unusable::InvalidEvpn, Some(evpn)) => evpn.check().err()?.to_string(),
+            _ => return None,
+        })
+    }
+
     fn fate(&self) -> (RouteStatus, String) {
         let (path, standing, copies) = (self.path, self.standing, &self.circumstances.copies);
         // A VPN route is judged in the VRFs. If none of them can use it, it is of no use here.
         let in_vrfs = (copies.first().and_then(|(_, unusable)| *unusable))
             .filter(|_| copies.iter().all(|(_, unusable)| unusable.is_some()));
         if let Some(unusable) = path.unusable.or(in_vrfs) {
-            let reason = match path.sid(self.label_family()) {
-                Some(Err(invalid)) if unusable == Unusable::InvalidSid => {
-                    format!("{unusable}: {invalid}")
-                }
-                _ if unusable == Unusable::NoSid && path.source.is_own() => {
+            let reason = match self.flaw(unusable) {
+                Some(flaw) => format!("{unusable}: {flaw}"),
+                None if unusable == Unusable::NoSid && path.source.is_own() => {
                     "held back: no SID is available for it".to_owned()
                 }
-                _ => unusable.to_string(),
+                None => unusable.to_string(),
             };
             return (RouteStatus::Unusable, reason);
         }

@@ -3,9 +3,12 @@
 //! A request is read in full beside the router, and only then handed to it: so it applies whole or
 //! not at all, and reading text costs the router's task nothing.
 
+mod evpn;
+mod evpn_key;
 mod policy;
+mod service;
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::str::FromStr;
 
 use ipnet::IpNet;
@@ -13,14 +16,14 @@ use sidway_api::v1::{self, InjectedRoute, RouteKey};
 use sidway_bgp::{AnyCommunity, MOST_PATHS_PER_PEER};
 use sidway_fib::TableId;
 use sidway_wire::{
-    Announcer, Asn, Attributes, Behavior, Codec, Color, ColorOnly, ExtendedCommunity, Family,
-    Label, Nlri, Origin, PrefixSid, Route, RouteTarget, Segment, SegmentKind, ServiceSid,
-    SidStructure, TargetMembership,
+    Announcer, Asn, Attributes, Codec, Color, ColorOnly, ExtendedCommunity, Family, Layer, Nlri,
+    Origin, Route, RouteTarget, Segment, SegmentKind, TargetMembership,
 };
 use tonic::Status;
 
 use super::{named_vrf, parse_optional};
 use crate::Router;
+use service::GivenSid;
 
 /// A request that is known to be well-formed.
 pub struct Injection {
@@ -36,6 +39,10 @@ struct Target {
 
 /// A fault in one field of a route.
 type Fault = (&'static str, String);
+
+fn fault<T>(name: &'static str, cause: impl ToString) -> Result<T, Fault> {
+    Err((name, cause.to_string()))
+}
 
 fn field<T: FromStr>(name: &'static str, text: &str, wanted: &str) -> Result<Option<T>, Fault> {
     parse_optional(text, wanted).map_err(|cause| (name, cause))
@@ -130,6 +137,10 @@ fn target(key: RouteKey) -> Result<Target, Fault> {
     if key.path_id as usize >= MOST_PATHS_PER_PEER {
         return Err(("path_id", format!("it must be below {MOST_PATHS_PER_PEER}")));
     }
+    if let Some(evpn) = &key.evpn {
+        let nlri = Nlri::from(evpn_key::read(&key, evpn)?);
+        return Ok(Target { vrf: None, route: Route { path_id: key.path_id, ..nlri.into() } });
+    }
     let prefix: Option<IpNet> = field("prefix", &key.prefix, "a prefix")?;
     let rd = field("rd", &key.rd, "a route distinguisher")?;
     let vrf = named_vrf(&key.vrf).map(str::to_owned);
@@ -160,7 +171,7 @@ fn target(key: RouteKey) -> Result<Target, Fault> {
     Ok(Target { vrf, route: Route { path_id: key.path_id, ..nlri.into() } })
 }
 
-/// Sets the target's label as well.
+/// Sets the target's label and EVPN fields as well.
 fn attributes(route: &InjectedRoute, target: &mut Target) -> Result<Attributes, Fault> {
     let mut attributes =
         Attributes { med: route.med, local_pref: route.local_pref, ..Attributes::default() };
@@ -204,76 +215,20 @@ fn attributes(route: &InjectedRoute, target: &mut Target) -> Result<Attributes, 
     };
     let colors = route.colors.iter().map(|&value| ExtendedCommunity::from(Color { value, only }));
     attributes.extended_communities.extend(colors);
-    if target.route.nlri.family().is_policy() {
+    let evpn = target.route.nlri.evpn().map(|key| key.kind);
+    if evpn.is_none() && (route.evpn.is_some() || !GivenSid::of(route, Layer::L2).is_empty()) {
+        return fault("key.evpn", "only an EVPN route has the field evpn, or an L2 SID");
+    } else if target.route.nlri.family().is_policy() {
         attributes.tunnel = Some(policy::tunnel(route, &attributes)?);
     } else if route.preference.is_some()
         || route.drop_upon_invalid
         || !route.segment_lists.is_empty()
     {
         return Err(("key.policy", "only an SR policy has a candidate path".to_owned()));
+    } else if let Some(kind) = evpn {
+        evpn::complete(route, kind, &mut target.route, &mut attributes)?;
     } else {
-        (attributes.prefix_sid, target.route.label) = service(route, target)?;
+        (attributes.prefix_sid, target.route.label) = service::of_prefix(route, target)?;
     }
     Ok(attributes)
-}
-
-fn service(route: &InjectedRoute, target: &Target) -> Result<(Option<PrefixSid>, Label), Fault> {
-    let (family, fault) =
-        (target.route.nlri.family(), |name, cause: &str| Err((name, cause.to_owned())));
-    let sid = match (field::<Ipv6Addr>("sid", &route.sid, "an IPv6 address")?, route.label) {
-        (None, _) if !route.behavior.is_empty() || route.structure.is_some() => {
-            return fault("sid", "a behavior or structure needs one");
-        }
-        (None, None) if family.is_vpn() => {
-            return fault("sid", "a VPN route needs a SID or a label");
-        }
-        (None, None) => return Ok((None, Label::default())),
-        (None, Some(label)) if family.is_vpn() => {
-            return Label::new(label)
-                .map_or(fault("label", "a label has 20 bits"), |label| Ok((None, label)));
-        }
-        (_, Some(_)) => return fault("label", "it is only for a VPN route without a SID"),
-        (Some(_), _) if target.vrf.is_some() => {
-            return fault(
-                "sid",
-                "a route into a VRF gets the VRF's; give an rd for a finished route",
-            );
-        }
-        (Some(_), _) if target.route.nlri.prefix().is_none() => {
-            return fault("sid", "a membership has none");
-        }
-        (Some(sid), None) if sid.is_unspecified() || sid.is_multicast() => {
-            return fault("sid", "it must be a unicast address");
-        }
-        (Some(sid), None) => sid,
-    };
-    let usual = if family.carries_ipv4() { Behavior::END_DT4 } else { Behavior::END_DT6 };
-    let behavior = field("behavior", &route.behavior, "an endpoint behavior")?.unwrap_or(usual);
-    let unfit = match family.carries_ipv4() {
-        true => [Behavior::END_DT6, Behavior::END_DX6],
-        false => [Behavior::END_DT4, Behavior::END_DX4],
-    };
-    if unfit.iter().any(|unfit| unfit.micro() == behavior.micro()) {
-        return fault("behavior", &format!("{behavior} cannot deliver this prefix's packets"));
-    }
-    let lengths = route.structure.map(|s| {
-        [s.block, s.node, s.function, s.argument, s.transposition_length, s.transposition_offset]
-    });
-    if lengths.iter().flatten().any(|bits| *bits > 128) {
-        return fault("structure", "a length is over 128 bits");
-    }
-    // RFC 8986 §3.1.
-    let length = lengths.map_or(128, |lengths| lengths[..4].iter().sum());
-    if length + sid.to_bits().trailing_zeros() < 128 {
-        return fault("sid", &format!("it has bits set beyond its structure's {length}"));
-    }
-    let structure =
-        lengths.map(|lengths| SidStructure::from_octets(lengths.map(|bits| bits as u8)));
-    let (service, label) = ServiceSid { sid, behavior, structure }
-        .transpose(family.label_bits())
-        .map_err(|invalid| ("structure", invalid.to_string()))?;
-    Ok((
-        Some(PrefixSid::new(Some(service), None)),
-        if family.is_vpn() { label } else { Label::default() },
-    ))
 }

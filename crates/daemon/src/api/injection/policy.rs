@@ -10,7 +10,7 @@ use sidway_wire::{
     TunnelEncapsulation,
 };
 
-use super::{Fault, field, list, named_vrf};
+use super::{Fault, fault, field, list, named_vrf};
 
 /// `None` for the key of another kind of route.
 pub(super) fn nlri(key: &RouteKey) -> Result<Option<Nlri>, Fault> {
@@ -30,7 +30,6 @@ pub(super) fn tunnel(
     route: &InjectedRoute,
     attributes: &Attributes,
 ) -> Result<TunnelEncapsulation, Fault> {
-    let fault = |name, cause: &str| Err((name, cause.to_owned()));
     let behavior = field("behavior", &route.behavior, "an endpoint behavior")?;
     let binding = field("sid", &route.sid, "an IPv6 address")?;
     if !attributes.names_headend() {
@@ -41,7 +40,7 @@ pub(super) fn tunnel(
     } else if behavior.is_some() && binding.is_none() {
         return fault("sid", "a behavior needs one; \"::\" leaves the choice to the headend");
     } else if !(1..=MOST_LISTS).contains(&route.segment_lists.len()) {
-        return fault("segment_lists", &format!("a policy has 1 to {MOST_LISTS}"));
+        return fault("segment_lists", format!("a policy has 1 to {MOST_LISTS}"));
     }
     let mut lists = Vec::new();
     for given in &route.segment_lists {
@@ -52,7 +51,7 @@ pub(super) fn tunnel(
         {
             let cause =
                 format!("each has 1 to {MOST_SEGMENTS} routable SIDs, and a weight above 0");
-            return fault("segment_lists", &cause);
+            return fault("segment_lists", cause);
         }
         let segments = sids.into_iter().map(Into::into).collect();
         lists.push(SegmentList { weight: given.weight, segments });
