@@ -13,6 +13,7 @@ FAMILIES = {
     "ipv6": "ipv6-unicast",
     "vpnv4": "l3vpn-ipv4-unicast",
     "vpnv6": "l3vpn-ipv6-unicast",
+    "evpn": "l2vpn-evpn",
     "rtc": "rtc",
     "sr-policy-ipv4": "ipv4-srpolicy",
     "sr-policy-ipv6": "ipv6-srpolicy",
