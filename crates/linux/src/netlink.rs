@@ -21,8 +21,8 @@ use rtnetlink::packet_route::{AddressFamily, RouteNetlinkMessage};
 use rtnetlink::{Handle, LinkUnspec, MulticastGroup};
 use sidway_fib::Mac;
 
-/// Marks the routes and addresses that are ours.
-const PROTOCOL: u8 = 196;
+/// Marks the routes and addresses that are ours. FRR has 186 to 198.
+const PROTOCOL: u8 = 205;
 /// Behind the host's own routes, so that a management default route keeps working.
 const METRIC: u32 = 4096;
 /// Marks the traffic filters that are ours.
