@@ -9,15 +9,16 @@ use anyhow::{Result, anyhow};
 use ipnet::IpNet;
 use sidway_bgp::{Instance, Password};
 use sidway_linux::{set_md5_key, set_ttl};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::TcpListener;
 use tokio::sync::{mpsc, watch};
 
 use super::connections::Input;
+use super::gate::Gate;
 use super::sockets::Sockets;
 use crate::{Config, Router};
 
-/// In a VRF's own TCP stack, BGP's port is always free.
+/// A VRF has ports of its own, so BGP's is always free.
 const IN_VRF: Place = Place {
     address: SocketAddr::new(std::net::IpAddr::V6(Ipv6Addr::UNSPECIFIED), 179),
     ipv6_only: false,
@@ -91,7 +92,7 @@ impl Listeners {
         new.map(open).collect::<Result<_>>().map(Bound)
     }
 
-    pub(super) fn update(&mut self, mut bound: Bound, router: &Router) {
+    pub(super) fn update(&mut self, mut bound: Bound, router: &Router, gate: &Gate) {
         let mut guests = BTreeMap::from([(Instance::GLOBAL, Guests::default())]);
         for neighbor in &router.config().neighbors {
             let Some(table) = router.services.find_table(neighbor.vrf.as_deref()) else { continue };
@@ -122,6 +123,7 @@ impl Listeners {
                         self.sockets.clone(),
                         receiver,
                         self.inputs.clone(),
+                        gate.passage(),
                     ));
                     sender
                 });
@@ -154,15 +156,20 @@ async fn listen(
     sockets: Sockets,
     guests: watch::Receiver<Guests>,
     inputs: mpsc::Sender<Input>,
+    passage: impl Future<Output = ()>,
 ) {
-    let mut failures = 0u32;
+    let (mut failures, mut passage) = (0u32, Some(passage));
+    // A VRF's socket needs the VRF.
+    if let Some(passage) = passage.take_if(|_| stack != Instance::GLOBAL) {
+        passage.await;
+    }
     while guests.has_changed().is_ok() {
         let serve = async {
             let socket = match socket.take() {
                 Some(socket) => socket,
                 None => bind(sockets.tcp(stack, Domain::for_address(place.address)).await?, place)?,
             };
-            accept(socket, guests.clone(), inputs.clone()).await
+            accept(socket, guests.clone(), inputs.clone(), passage.take()).await
         };
         let Err(error) = serve.await else { return };
         failures = failures.saturating_add(1);
@@ -178,12 +185,19 @@ async fn accept(
     socket: Socket,
     mut updates: watch::Receiver<Guests>,
     inputs: mpsc::Sender<Input>,
+    passage: Option<impl Future<Output = ()>>,
 ) -> io::Result<()> {
     let mut guests = updates.borrow_and_update().clone();
     // The keys come first, so that no connection gets in without one.
     set_keys(&socket, &Guests::default(), &guests)?;
     socket.listen(1024)?;
+    let has_device = matches!(socket.device(), Ok(Some(_)));
     let listener = TcpListener::from_std(socket.into())?;
+    // A neighbor that came before the links are known would be told that a restart has left us no
+    // routes, and would drop those that still work.
+    if let Some(passage) = passage {
+        passage.await;
+    }
     loop {
         tokio::select! {
             changed = updates.changed() => {
@@ -191,6 +205,10 @@ async fn accept(
                 let new = updates.borrow_and_update().clone();
                 set_keys(&listener, &guests, &new)?;
                 guests = new;
+            }
+            // A VRF's device may be made anew, and a socket on the old one just hears nothing.
+            () = tokio::time::sleep(RETRY_INTERVAL), if has_device => {
+                SockRef::from(&listener).device()?;
             }
             accepted = next_guest(&listener, &guests) => match accepted {
                 Ok(input) => drop(inputs.send(input).await),

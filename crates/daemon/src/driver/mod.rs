@@ -135,7 +135,8 @@ impl Driver {
             Router::with_contact(config, capabilities, contact, saved, seed, Instant::now());
         state.save(router.services.assignments(), &router.config().made)?;
         router.services.assignments_saved(router.speaker.rib_mut());
-        listeners.update(bound, &router);
+        let gate = Gate::closed(Instant::now());
+        listeners.update(bound, &router, &gate);
         let longest = 2 * Duration::from_secs(router.config().bgp.restart_time.into());
         let resume_by = router.speaker.is_restarting().then(|| Instant::now() + longest);
         let (file, connections) = (file.to_owned(), Connections::new(sockets, inputs));
@@ -146,7 +147,7 @@ impl Driver {
             dataplane,
             listeners,
             connections,
-            gate: Gate::closed(Instant::now()),
+            gate,
             farewell_until: None,
             resume_by,
             awaiting_counters: Vec::new(),

@@ -77,7 +77,7 @@ impl Driver {
         }
         self.gate.close(now);
         self.router.configure(config, now);
-        self.listeners.update(bound, &self.router);
+        self.listeners.update(bound, &self.router, &self.gate);
         self.save_assignments(now);
         Ok(differences)
     }
