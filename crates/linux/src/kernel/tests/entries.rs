@@ -1,0 +1,238 @@
+//! Routes, nexthops and SIDs.
+
+use sidway_fib::{
+    Encapsulation, Endpoint, Flavors, Payload, Policy, PolicyId, SegmentList, Service, SteeringId,
+};
+
+use super::*;
+use crate::Kernel;
+use crate::kernel::object::{Action, MAIN_TABLE};
+
+const SITE: &str = "10.0.2.0/24";
+
+fn policy(lists: &[(u32, &str)]) -> Entry {
+    let list = |&(weight, segment)| SegmentList { weight, segments: vec![sid(segment)] };
+    let policy = Policy { lists: lists.iter().map(list).collect(), omit_last_segment: false };
+    Entry::Policy { id: PolicyId(0), policy }
+}
+
+fn steering(policy: Option<PolicyId>) -> Entry {
+    Entry::Steering { id: SteeringId(0), policy }
+}
+
+fn steer(service: &str) -> NextHop {
+    let service = Some(Service { sid: sid(service), locator_bits: 48 });
+    NextHop::Steer { steering: SteeringId(0), service }
+}
+
+fn local(prefix: &str, endpoint: Endpoint) -> Entry {
+    Entry::Sid { prefix: prefix.parse().unwrap(), endpoint }
+}
+
+fn to_customer() -> Endpoint {
+    let gateway = "10.0.1.2".parse().unwrap();
+    Endpoint::CrossConnect { payload: Payload::Ipv4, interface: CUSTOMER, gateway }
+}
+
+#[test]
+fn a_policy_or_a_steering_rewrites_nexthops_and_no_route() {
+    let mut run = Run::new();
+    run.set([steering(None), group(0, [steer("f::2")])]);
+    run.set((0..100).map(|n| route(run.red, &format!("10.0.{n}.0/24"), 0)).collect::<Vec<_>>());
+    assert_eq!(run.kernel.ways(RED_TABLE, SITE), ["1 [f::2]"]);
+
+    run.kernel.log.clear();
+    for (change, ways) in [
+        (policy(&[(10, "a::"), (30, "b::")]), &["1 [f::2]"][..]),
+        (steering(Some(PolicyId(0))), &["1 [a::, f::2]", "3 [b::, f::2]"]),
+        (policy(&[(1, "a::"), (u32::MAX, "c::")]), &["1 [a::, f::2]", "256 [c::, f::2]"]),
+        (policy(&[]), &["1 Blackhole"]),
+        (steering(None), &["1 [f::2]"]),
+    ] {
+        run.set([change]);
+        assert_eq!(run.kernel.ways(RED_TABLE, SITE), ways);
+        assert_eq!(run.kernel.nexthops.len(), ways.len() + 1);
+    }
+    assert!(run.kernel.log.iter().all(|kind| [Nexthop::NEW, Nexthop::DELETE].contains(kind)));
+}
+
+#[test]
+fn next_hops_share_equally_whatever_their_policies_weigh() {
+    let mut run = Run::new();
+    run.set([policy(&[(1, "a::"), (2, "b::")]), steering(Some(PolicyId(0)))]);
+    run.set([group(0, [to("f::3"), steer("f::2")]), route(run.red, SITE, 0)]);
+    assert_eq!(run.kernel.ways(RED_TABLE, SITE), ["1 [a::, f::2]", "2 [b::, f::2]", "3 [f::3]"]);
+}
+
+#[test]
+fn a_list_does_not_start_with_an_end_sid_of_ours() {
+    let mut run = Run::new();
+    run.set([policy(&[(1, "a::")]), steering(Some(PolicyId(0)))]);
+    run.set([group(0, [steer("f::2")]), route(run.red, SITE, 0)]);
+    let own = local("a::/64", Endpoint::Node { flavors: Flavors::default() });
+    run.set([own.clone()]);
+    assert_eq!(run.kernel.ways(RED_TABLE, SITE), ["1 [f::2]"]);
+    run.apply([Change::Remove(own.key())]);
+    assert_eq!(run.kernel.ways(RED_TABLE, SITE), ["1 [a::, f::2]"]);
+}
+
+#[test]
+fn a_group_id_that_is_used_again_does_not_divert_its_old_routes() {
+    let mut run = Run::new();
+    run.set([group(0, [to("f::2")]), route(run.red, SITE, 0)]);
+    let old = run.kernel.target(RED_TABLE, SITE).cloned();
+    run.apply([
+        Change::Remove(route(run.red, SITE, 0).key()),
+        Change::Remove(Key::Group(GroupId(0))),
+        Change::Set(group(0, [to("f::3")])),
+        Change::Set(route(run.red, "10.0.3.0/24", 0)),
+    ]);
+    assert_ne!(run.kernel.target(RED_TABLE, "10.0.3.0/24").cloned(), old);
+    assert_eq!((run.kernel.ways(RED_TABLE, SITE).len(), run.kernel.nexthops.len()), (0, 2));
+}
+
+#[test]
+fn the_host_gets_the_plain_next_hops_while_they_lead_to_a_link() {
+    let (mut run, prefix) = (Run::new(), "2001:db8::/32");
+    let both = Entry::Route {
+        table: TableId::GLOBAL,
+        prefix: prefix.parse().unwrap(),
+        group: GroupId(0),
+        underlay: Some(GroupId(1)),
+        for_host: true,
+    };
+    run.set([group(0, [to("f::2")]), group(1, [via(CORE, "fe80::2")]), both]);
+    assert_eq!(run.kernel.ways(GLOBAL_TABLE, prefix), ["1 [f::2]"]);
+    assert_eq!(run.kernel.ways(MAIN_TABLE, prefix), ["1 fe80::2 on 1"]);
+    let gateway = "2001:db8::9".parse().unwrap();
+    run.set([group(1, [NextHop::Unresolved { table: TableId::GLOBAL, gateway }])]);
+    assert_eq!(run.kernel.target(MAIN_TABLE, prefix), None);
+}
+
+#[test]
+fn a_table_takes_what_fits_its_longest_tunnel() {
+    let mut run = Run::new();
+    let mtu = |run: &Run| Tunnels::survey(&run.model, &run.layout).mtus[&run.red];
+    run.set([group(0, [via(CORE, "fe80::2")]), route(TableId::GLOBAL, "::/8", 0)]);
+    run.set([steering(Some(PolicyId(0))), policy(&[(1, "a::")])]);
+    run.set([group(1, [to("f::2")]), route(run.red, SITE, 1)]);
+    assert_eq!(mtu(&run), 1500 - 40);
+    run.set([group(2, [steer("f::2")]), route(run.red, "10.0.3.0/24", 2)]);
+    assert_eq!(mtu(&run), 1500 - 40 - 8 - 16);
+    run.model.settings.encapsulation = Encapsulation::Full;
+    assert_eq!(mtu(&run), 1500 - 40 - 8 - 32);
+    assert!(!Tunnels::survey(&run.model, &run.layout).spread);
+    run.set([group(0, [via(CORE, "fe80::2"), via(CUSTOMER, "fe80::3")])]);
+    assert_eq!(mtu(&run), 1400 - 40 - 8 - 32);
+    assert!(Tunnels::survey(&run.model, &run.layout).spread);
+}
+
+#[test]
+fn a_cross_connect_names_a_token_that_leads_to_its_neighbor() {
+    let mut run = Run::new();
+    run.set([local("f:1::/64", to_customer())]);
+    let Some(Target::Way { way, .. }) = run.kernel.target(GLOBAL_TABLE, "f:1::/64") else {
+        panic!()
+    };
+    let Some(Encap::Sid(Action::CrossConnect(token))) = way.encap else { panic!() };
+    let token = format!("{token}/32");
+    assert!(token.starts_with("0."));
+    assert_eq!(run.kernel.ways(GLOBAL_TABLE, &token), ["10.0.1.2 on 2"]);
+    run.apply([Change::Remove(Key::Sid("f:1::/64".parse().unwrap()))]);
+    assert_eq!((run.kernel.target(GLOBAL_TABLE, &token), run.kernel.nexthops.len()), (None, 0));
+}
+
+#[test]
+fn a_binding_sid_follows_its_policy() {
+    let mut run = Run::new();
+    let binding = Endpoint::Binding { policy: PolicyId(0), encapsulation: Encapsulation::Full };
+    run.set([policy(&[(1, "a::"), (4, "b::")]), local("f:1::/64", binding)]);
+    assert_eq!(run.kernel.ways(GLOBAL_TABLE, "f:1::/64"), ["1 Binding([a::])", "4 Binding([b::])"]);
+    run.set([policy(&[])]);
+    assert_eq!(run.kernel.ways(GLOBAL_TABLE, "f:1::/64"), ["1 Blackhole"]);
+}
+
+#[test]
+fn the_behaviors_that_are_not_offered_are_refused_by_name() {
+    let (psp, usd) = (Flavors { psp: true, usd: false }, Flavors { psp: false, usd: true });
+    let adjacency =
+        |flavors| Endpoint::Adjacency { interface: CORE, gateway: sid("fe80::2").into(), flavors };
+    let reduced = Endpoint::Binding { policy: PolicyId(0), encapsulation: Encapsulation::Reduced };
+    let refusal = |endpoint| {
+        let change = Change::Set(local("f:1::/64", endpoint));
+        Model::default().apply(change, &mut Outdated::default()).unwrap_err().to_owned()
+    };
+    let refused = [Endpoint::Node { flavors: usd }, adjacency(psp), adjacency(usd), reduced];
+    let offered = Kernel::supported().behaviors;
+    let others = sidway_fib::BEHAVIORS.into_iter().filter(|name| !offered.contains(*name));
+    let (ethernet, others): (Vec<_>, Vec<_>) = others.partition(|name| name.contains('2'));
+    assert_eq!(ethernet.len(), 4);
+    let expected: Vec<_> = others.iter().map(|name| format!("Linux has no {name}")).collect();
+    assert_eq!(refused.map(refusal), &expected[..]);
+}
+
+fn services(red: TableId, [core, far]: [u32; 2]) -> [Entry; 6] {
+    [
+        local("f:1::/64", to_customer()),
+        local("f:2::/64", Endpoint::Table { payload: Payload::Ip, table: red }),
+        group(core, [via(CORE, "fe80::2")]),
+        route(TableId::GLOBAL, "::/8", core),
+        group(far, [to("f::2"), to("f::3")]),
+        route(red, SITE, far),
+    ]
+}
+
+#[test]
+fn a_new_run_adopts_what_is_right_and_removes_the_rest_when_pruned() {
+    let mut first = Run::new();
+    first.set(services(first.red, [0, 1]));
+    let (nexthops, routes) = (first.kernel.nexthops.clone(), first.kernel.routes.clone());
+    first.set([group(2, [to("f::9")]), route(first.red, "10.0.9.0/24", 2)]);
+    first.set([local("f:9::/64", Endpoint::Node { flavors: Flavors::default() })]);
+
+    let mut second = Run::start(first.kernel, TableId(7));
+    second.reread();
+    second.set(services(second.red, [5, 0]));
+    second.reread();
+    assert_eq!(second.kernel.log, [0u16; 0]);
+
+    second.mirror.prune();
+    second.apply([]);
+    assert!(second.kernel.log.iter().all(|kind| [RTM_DELROUTE, Nexthop::DELETE].contains(kind)));
+    assert_eq!((second.kernel.nexthops, second.kernel.routes), (nexthops, routes));
+}
+
+#[test]
+fn old_routes_that_drop_do_not_follow_a_new_group() {
+    let mut first = Run::new();
+    first.set([policy(&[]), steering(Some(PolicyId(0))), group(0, [steer("f::2")])]);
+    first.set([route(first.red, SITE, 0)]);
+    let mut second = Run::start(first.kernel, TableId(1));
+    second.set([group(0, [via(InterfaceId(9), "fe80::2")])]);
+    second.set([group(0, [via(CORE, "fe80::2")])]);
+    assert_eq!(second.kernel.ways(RED_TABLE, SITE), ["1 Blackhole"]);
+}
+
+#[test]
+fn what_has_vanished_is_put_back() {
+    let mut run = Run::new();
+    run.set(services(run.red, [0, 1]));
+    let count = run.kernel.routes.len();
+    run.kernel = Tables::default();
+    assert_eq!(run.reread(), BTreeMap::new());
+    assert_eq!(run.kernel.routes.len(), count);
+    assert_eq!(run.kernel.ways(RED_TABLE, SITE), ["1 [f::2]", "1 [f::3]"]);
+}
+
+#[test]
+fn a_refused_nexthop_gives_its_routes_the_kernels_words_until_it_is_taken() {
+    let mut run = Run::new();
+    let entries = [group(0, [to("f::2")]), route(run.red, SITE, 0)];
+    run.kernel.refuses = Some(Nexthop::NEW);
+    let cause = "the kernel refuses it: Not today: Invalid argument (os error 22)";
+    let faults = entries.iter().map(|entry| (entry.key(), cause.to_owned())).collect();
+    assert_eq!(run.apply(entries.clone().map(Change::Set)), faults);
+    run.kernel.refuses = None;
+    run.set(entries);
+    assert_eq!(run.kernel.ways(RED_TABLE, SITE), ["1 [f::2]"]);
+}
