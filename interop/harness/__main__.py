@@ -60,12 +60,7 @@ def run_all(scenarios: list[Scenario], job: Path, claims: Path) -> None:
 
 def kernel_has_seg6_and_vrf() -> bool:
     with tempfile.TemporaryDirectory() as folder, Lab(Path(folder)) as lab:
-        probe = lab.node("probe")
-        commands = (
-            "ip link add name red up type vrf table 10",
-            "ip route add fc00::/64 encap seg6local action End dev red",
-        )
-        return all(probe.attempt(command).returncode == 0 for command in commands)
+        return lab.node("probe").has_seg6_and_vrf()
 
 
 def run(scenario: Scenario) -> bool:

@@ -68,6 +68,15 @@ class Node:
         made.settimeout(PATIENCE)
         return made
 
+    def has_seg6_and_vrf(self) -> bool:
+        """Finds out by making a device and a route, which stay."""
+        commands = (
+            "ip link add name red up type vrf table 10",
+            "ip route add fc00::/64 encap seg6local action End dev red",
+        )
+        return all(self.attempt(command).returncode == 0 for command in commands)
+
     def describe(self) -> str:
         commands = ("-s address", "route show table all", "-6 route show table all", "neighbor")
-        return "\n".join(self.attempt(f"ip {command}").stdout for command in commands)
+        more = ("-s nexthop", "-4 rule", "-6 rule")
+        return "\n".join(self.attempt(f"ip {command}").stdout for command in commands + more)

@@ -89,7 +89,21 @@ def customer_site(lab: Lab, pe: Pe, vrf: str, sid_mode: str) -> tuple[Node, Host
 @scenario()
 def pe_ce(lab: Lab) -> None:
     """FRR and BIRD CEs in two VRFs reach their far sites, by per-VRF and per-CE SIDs."""
-    network = Network(lab)
+    check_customers(Network(lab))
+
+
+def check_plain_updates(link: Capture, here: int, there: int) -> None:
+    updates = f"bgp.type == 2 && (ip.src == 10.0.{here}.1 || ipv6.src == fd00:{here}::1)"
+    text = link.dissect(updates)
+    for prefix in lans(there):
+        check(prefix in text, f"the capture lacks {prefix}")
+    # ORIGIN, AS_PATH, NEXT_HOP and the multiprotocol pair: no Prefix-SID, no route targets.
+    attributes = link.values(updates, "bgp.update.path_attribute.type_code")
+    equal(attributes - {"1", "2", "3", "14", "15"}, set())
+
+
+def check_customers(network: Network, *, dissect: bool = True) -> Pe:
+    lab = network.lab
     pe1, pe2 = network.pe(1), network.pe(2)
     pe1.peer_with(2)
     pe2.peer_with(1)
@@ -111,13 +125,8 @@ def pe_ce(lab: Lab) -> None:
     await_reachable(*blue)
 
     for link, here, there in links:
-        updates = f"bgp.type == 2 && (ip.src == 10.0.{here}.1 || ipv6.src == fd00:{here}::1)"
-        text = link.dissect(updates)
-        for prefix in lans(there):
-            check(prefix in text, f"the capture lacks {prefix}")
-        # ORIGIN, AS_PATH, NEXT_HOP and the multiprotocol pair: no Prefix-SID, no route targets.
-        attributes = link.values(updates, "bgp.update.path_attribute.type_code")
-        equal(attributes - {"1", "2", "3", "14", "15"}, set())
+        if dissect:
+            check_plain_updates(link, here, there)
         link.close()
 
     exchange(*red)
@@ -138,6 +147,7 @@ def pe_ce(lab: Lab) -> None:
     await_reachable(*red)
     pe1.node.ip("link set dev blue up")
     await_reachable(*blue)
+    return pe1
 
 
 @scenario()

@@ -6,7 +6,7 @@ import socket
 from harness import Lab, Node, Sidway, becomes, check, equal, scenario, until
 from harness.traffic import await_reachable, exchange, listen, pings, tcp, udp
 
-from .network import vpn
+from .network import Vpn, vpn
 
 OUTER_HEADER = 40
 
@@ -42,6 +42,10 @@ def small_core_mtu(lab: Lab) -> None:
     net = vpn(lab, core_mtu=1500)
     lab.start()
     await_reachable(net.red1, net.red2)
+    check_small_core_mtu(net)
+
+
+def check_small_core_mtu(net: Vpn) -> None:
     source, fits = net.red1.node, 1500 - OUTER_HEADER
 
     # Without DF, IPv4 is fragmented instead.

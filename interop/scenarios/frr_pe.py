@@ -3,17 +3,21 @@
 import signal
 
 from harness import Lab, becomes, equal, scenario
-from harness.traffic import await_reachable, await_unreachable, exchange, pings
+from harness.traffic import Host, await_reachable, await_unreachable, exchange, pings
 
 from .isolation import check_vpns_apart
-from .network import Network, loopback, site_prefixes
+from .network import Network, Pe, loopback, site_prefixes
 
 
 @scenario(needs_seg6=True)
 def frr_pe(lab: Lab) -> None:
     """Two VPNs with an FRR PE: transposed or not, with reduced and full encapsulation."""
-    network = Network(lab)
-    pe = network.pe(1)
+    check_vpns_with_frr(Network(lab))
+
+
+def check_vpns_with_frr(network: Network) -> tuple[Pe, Host, Host]:
+    """Returns our PE, its red site, and FRR's."""
+    lab, pe = network.lab, network.pe(1)
     pe.peer_with(2)
     red, blue = network.site(pe, "red"), network.site(pe, "blue", sid_mode="per-vrf")
     frr, far = network.frr_pe(2, peer=1)
@@ -43,6 +47,7 @@ def frr_pe(lab: Lab) -> None:
         equal(headers, {"4", "41"} if encapsulation == "reduced" else {"43"})
     equal(pe.neighbor(loopback(2))["sessions"], sessions)
     equal([pings(far["red"].node, own, "-W10") for own in ("10.0.1.1", "fd00:1::1")], [True, True])
+    return pe, red, far["red"]
 
 
 @scenario(needs_seg6=True)

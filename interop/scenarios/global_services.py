@@ -2,17 +2,20 @@
 
 from harness import GoBgp, Lab, becomes, equal, scenario
 from harness.gobgp import MP_REACH, attribute
-from harness.traffic import exchange
+from harness.traffic import Host, exchange
 
 from .decoders import END_DT4, END_DT6, END_DT46, service_sid
-from .network import Network, gateways, locator, loopback, router_id, site_prefixes
+from .network import Network, Pe, gateways, locator, loopback, router_id, site_prefixes
 
 
 @scenario()
 def global_services(lab: Lab) -> None:
     """Global traffic crosses a P router that holds only locators, and GoBGP reads the routes."""
-    network = Network(lab)
-    families = ["ipv4", "ipv6"]
+    check_global_services(Network(lab))
+
+
+def check_global_services(network: Network) -> tuple[list[Pe], list[Host]]:
+    lab, families = network.lab, ["ipv4", "ipv6"]
     observer = lab.add(GoBgp(network.linux_router("gobgp", 9), router_id(9)))
     pe1, pe2 = network.pe(1), network.pe(2)
     pe1.set("global", ipv4_sid="fc00:0:1:a4::", ipv6_sid="fc00:0:1:a6::")
@@ -50,3 +53,4 @@ def global_services(lab: Lab) -> None:
             "fd00:2::/64": (loopback(2), "fc00:0:2:b46::", END_DT46),
         },
     )
+    return [pe1, pe2], hosts

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from harness import Lab, Node, Sidway, becomes, check, equal, scenario, until
 from harness.traffic import await_reachable, await_unreachable, exchange, pings
 
-from .network import Network, locator, loopback, vpn
+from .network import Network, Vpn, locator, loopback, vpn
 
 
 def interface_state(router: Sidway, name: str) -> str:
@@ -18,14 +18,17 @@ def interface_state(router: Sidway, name: str) -> str:
 @scenario()
 def interfaces_come_and_go(lab: Lab) -> None:
     """Customer and core interfaces arrive late, flap, vanish and return."""
-    net = vpn(lab)
+    check_interfaces_come_and_go(vpn(lab))
+
+
+def check_interfaces_come_and_go(net: Vpn) -> None:
     pe, node = net.pe1, net.pe1.node
     plugs: dict[str, Callable[[], None]] = {
         "core": lambda: net.network.plug_core(node),
         "red": lambda: net.network.plug(net.red1, node, "red", 1),
     }
     node.ip("link delete dev core", "link delete dev red")
-    lab.start()
+    net.network.lab.start()
     for name, plug in plugs.items():
         equal(interface_state(pe, name), "missing")
         plug()
@@ -55,8 +58,11 @@ def interfaces_come_and_go(lab: Lab) -> None:
 @scenario()
 def kernel_underlay(lab: Lab) -> None:
     """Another daemon's route makes a SID reachable, and a management default route does not."""
-    network = Network(lab)
-    pe1, pe2 = network.pe(1), network.pe(2)
+    check_host_underlay(Network(lab))
+
+
+def check_host_underlay(network: Network) -> Vpn:
+    lab, pe1, pe2 = network.lab, network.pe(1), network.pe(2)
     red1, red2 = network.site(pe1, "red"), network.site(pe2, "red")
     # pe1 has a route to the session's end, but none to the SIDs beside it.
     pe1.config["route"][0]["prefix"] = f"{loopback(2)}/128"
@@ -92,6 +98,7 @@ def kernel_underlay(lab: Lab) -> None:
     pe1.node.ip("nexthop delete id 7")
     await_unusable()
     equal(stray.count("ipv6.dst == fc00::/32"), 0)
+    return Vpn(network, pe1, pe2, red1, red2)
 
 
 @scenario()

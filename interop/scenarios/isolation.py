@@ -67,7 +67,24 @@ def customer_isolation(lab: Lab) -> None:
         check(not arrives(customer, node, address), f"a customer reaches {address}")
         equal(pe.drops("no-route"), before + 1)
 
-    with pe.node.socket("::", socket.SOCK_DGRAM) as service:
+    check_host_stack_deaf(pe.node, customer)
+
+    for owner, victim in ((pe, blue1), (net.pe2, blue2)):
+        sid = owner.sid("blue", "End.DT6")["sid"]
+        with listen(victim.node, victim.ipv6, 7000) as receiver:
+            before = pe.drops("no-route")
+            send_encapsulated(customer, sid, victim.ipv6)
+            until(lambda: pe.drops("no-route") > before)
+            check(not has_data(receiver, 0.3), f"a customer has used the SID {sid}")
+            # From the core, the very same packet gets in.
+            other = net.pe2 if owner is pe else pe
+            send_encapsulated(other.node, sid, victim.ipv6)
+            equal(receiver.recv(100), b"inner")
+    check(pings(customer, net.red2.ipv4, "-W10"), "the VPN has suffered")
+
+
+def check_host_stack_deaf(router: Node, customer: Node) -> None:
+    with router.socket("::", socket.SOCK_DGRAM) as service:
         service.bind(("::", 7000))
         for address in ("10.0.1.1", "10.0.1.255", "fd00:1::1", "ff02::1"):
             with customer.socket(address, socket.SOCK_DGRAM) as sender:
@@ -76,21 +93,8 @@ def customer_isolation(lab: Lab) -> None:
                 sender.sendto(b"hello", (address, 7000))
         check(not has_data(service, 1), "the host stack hears a customer")
 
-    for owner, victim in ((pe, blue1), (net.pe2, blue2)):
-        sid = owner.sid("blue", "End.DT6")["sid"]
-        with listen(victim.node, victim.ipv6, 7000) as receiver:
-            before = pe.drops("no-route")
-            _send_encapsulated(customer, sid, victim.ipv6)
-            until(lambda: pe.drops("no-route") > before)
-            check(not has_data(receiver, 0.3), f"a customer has used the SID {sid}")
-            # From the core, the very same packet gets in.
-            other = net.pe2 if owner is pe else pe
-            _send_encapsulated(other.node, sid, victim.ipv6)
-            equal(receiver.recv(100), b"inner")
-    check(pings(customer, net.red2.ipv4, "-W10"), "the VPN has suffered")
 
-
-def _send_encapsulated(source: Node, sid: str, destination: str) -> None:
+def send_encapsulated(source: Node, sid: str, destination: str) -> None:
     addresses = b"".join(socket.inet_pton(socket.AF_INET6, a) for a in ("fd00:9::9", destination))
     ports, length, data = (7000).to_bytes(2) * 2, (13).to_bytes(2), b"inner"
     summed = addresses + length + b"\0\x11" + ports + length + data + b"\0"

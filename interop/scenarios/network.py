@@ -4,6 +4,7 @@ Router N has the locator fc00:0:N::/48, the loopback fc00:0:N::1, and a link `co
 2001:db8:N::1. Its sites have 10.0.N.0/24 and fd00:N::/64, whichever VRF they are in.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from harness import Frr, Lab, Node, Sidway
@@ -54,11 +55,21 @@ class Pe(Sidway):
 
 
 class Network:
-    """The P router is a sidway that holds the locators and speaks no BGP."""
+    """The P router is a sidway that holds the locators and speaks no BGP.
 
-    def __init__(self, lab: Lab, core_mtu: int = 9000, site_mtu: int = 1500) -> None:
-        self.lab, self._core_mtu, self._site_mtu = lab, core_mtu, site_mtu
+    The routers that `kernel` names have that backend, and the others the userspace one.
+    """
+
+    def __init__(
+        self, lab: Lab, core_mtu: int = 9000, site_mtu: int = 1500, kernel: Collection[str] = ()
+    ) -> None:
+        self.lab, self._core_mtu, self._site_mtu, self._kernel = lab, core_mtu, site_mtu, kernel
         self.p = lab.add(Sidway(lab.node("p"), "10.255.0.254"))
+        self._choose_backend(self.p)
+
+    def _choose_backend(self, router: Sidway) -> None:
+        if router.node.name in self._kernel:
+            router.set("dataplane", backend="kernel")
 
     def attach(self, name: str, number: int) -> Node:
         node = self.lab.node(name)
@@ -80,6 +91,7 @@ class Network:
 
     def pe(self, number: int, asn: int = 65000) -> Pe:
         pe = self.lab.add(Pe(self.attach(f"pe{number}", number), number, asn))
+        self._choose_backend(pe)
         pe.add("interface", name="core", addresses=[f"2001:db8:{number}::1/64"])
         pe.add("route", prefix="fc00::/32", via=f"2001:db8:{number}::2")
         return pe
@@ -177,8 +189,8 @@ class Vpn:
     red2: Host
 
 
-def vpn(lab: Lab, core_mtu: int = 9000, site_mtu: int = 1500) -> Vpn:
-    network = Network(lab, core_mtu, site_mtu)
+def vpn(lab: Lab, core_mtu: int = 9000, site_mtu: int = 1500, kernel: Collection[str] = ()) -> Vpn:
+    network = Network(lab, core_mtu, site_mtu, kernel)
     pe1, pe2 = network.pe(1), network.pe(2)
     pe1.peer_with(2)
     pe2.peer_with(1)

@@ -37,7 +37,11 @@ def srh(next_header: int, segments: list[str], reduced: bool) -> bytes:
 def check_header(lab: Lab, pe: Sidway, hosts: tuple[Host, Host], segments: list[str]) -> None:
     """A datagram arrives, in exactly the header that the RFCs and `trace` give."""
     near, far = hosts
-    reduced = pe.config.get("dataplane", {}).get("encapsulation") != "full"
+    dataplane = pe.config.get("dataplane", {})
+    reduced, is_linux = (
+        dataplane.get("encapsulation") != "full",
+        dataplane.get("backend") == "kernel",
+    )
     for source, address, next_header in ((near.ipv4, far.ipv4, 4), (near.ipv6, far.ipv6, 41)):
         core, data = lab.capture(pe.node, "core"), b"policy" * 20
         with listen(far.node, address) as receiver, listen(near.node, source) as sender:
@@ -53,12 +57,14 @@ def check_header(lab: Lab, pe: Sidway, hosts: tuple[Host, Host], segments: list[
         trace = json.loads(pe.cli(f"trace --vrf red {address} --protocol udp {flow} {size} --json"))
         path = [*segments, trace["route"]["sid"]]
         extension = srh(next_header, path, reduced)
-        fixed = (len(extension) + len(inner)).to_bytes(2) + bytes(
-            [43 if extension else next_header, 64]
-        )
+        # Linux forwards the outer header like any other, and starts from an IPv6 packet's limit.
+        hop_limit = (63 if next_header == 4 else inner[7] - 1) if is_linux else 64
+        length = (len(extension) + len(inner)).to_bytes(2)
+        fixed = length + bytes([43 if extension else next_header, hop_limit])
         expected = fixed + packed(loopback(1)) + packed(path[0]) + extension
         equal(packet[4 : -len(inner)].hex(), expected.hex())
-        equal((trace["outer_header"], trace["segments"]), (packet[: -len(inner)].hex(), path))
+        header = None if is_linux else packet[: -len(inner)].hex()
+        equal((trace["outer_header"], trace["segments"]), (header, path))
 
 
 def linux_transit(network: Network, number: int, action: str) -> Node:
@@ -77,8 +83,11 @@ def processed(node: Node, number: int) -> int:
 @scenario(needs_seg6=True)
 def policy_through_linux(lab: Lab) -> None:
     """FRR's coloured routes go over Linux End and End.X nodes, in exactly the right headers."""
-    network = Network(lab)
-    pe = network.pe(1)
+    check_policies_to_frr(Network(lab))
+
+
+def check_policies_to_frr(network: Network) -> None:
+    lab, pe = network.lab, network.pe(1)
     pe.peer_with(2)
     near = network.site(pe, "red")
     frr, hosts = network.frr_pe(2, peer=1)
