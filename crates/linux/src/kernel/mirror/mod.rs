@@ -249,7 +249,8 @@ fn route_wishes(
         }
         Some(Landing::Local) | None => None,
     };
-    let for_host = route.filter(|route| route.for_host);
+    // The main table is also where outer headers go that meet a route which encapsulates.
+    let for_host = route.filter(|route| route.for_host || route.underlay.is_some());
     let in_main = match for_host.and_then(|r| landings.get(&r.underlay.unwrap_or(r.group))) {
         Some(Landing::Target { target, leads_to_link: true }) => Some(target.clone()),
         _ => None,

@@ -92,14 +92,14 @@ fn a_group_id_that_is_used_again_does_not_divert_its_old_routes() {
 }
 
 #[test]
-fn the_host_gets_the_plain_next_hops_while_they_lead_to_a_link() {
+fn the_main_table_gets_the_plain_next_hops_while_they_lead_to_a_link() {
     let (mut run, prefix) = (Run::new(), "2001:db8::/32");
     let both = Entry::Route {
         table: TableId::GLOBAL,
         prefix: prefix.parse().unwrap(),
         group: GroupId(0),
         underlay: Some(GroupId(1)),
-        for_host: true,
+        for_host: false,
     };
     run.set([group(0, [to("f::2")]), group(1, [via(CORE, "fe80::2")]), both]);
     assert_eq!(run.kernel.ways(GLOBAL_TABLE, prefix), ["1 [f::2]"]);
