@@ -162,11 +162,18 @@ def transit(rig: Rig) -> None:
 
 
 def own_first_segment(rig: Rig) -> None:
-    """A path may start with an End or End.X SID of the headend itself."""
-    for sid in installed(rig, "End", "End.X"):
-        if not sid.flavors:
-            rig.session.set(*rig.routes(RED, list(FAR_PREFIXES), encapsulate(SID, NEAR, SERVICE)))
-            check_encapsulated(rig, CORE2 if sid.behavior == "End.X" else CORE1, [NEAR, SERVICE])
+    """A path may start with an End or End.X SID of the headend itself.
+
+    The headend may leave it out, or send the packet through it. Then the next is in the SRH too.
+    """
+    for sid in (sid for sid in installed(rig, "End", "End.X") if not sid.flavors):
+        rig.session.set(*rig.routes(RED, list(FAR_PREFIXES), encapsulate(SID, NEAR, SERVICE)))
+        for packet in map(from_customer, FAMILIES):
+            port, outer = rig.carry(TO_RED, packet)
+            equal(port, CORE2 if sid.behavior == "End.X" else CORE1)
+            left_out = tunnel(SOURCE, [NEAR, SERVICE], packet, reduced=True)
+            visited = tunnel(SOURCE, [SID, NEAR, SERVICE], packet, reduced=True).advanced()
+            check(outer in (left_out, visited), outer)
 
 
 def binding(rig: Rig) -> None:

@@ -132,7 +132,9 @@ def group(number: int, *hops: Hop) -> Entry:
 
 
 def route(table: int, prefix: str, to_group: int, underlay: int | None = None) -> Entry:
-    return Entry(route=Entry.Route(table=table, prefix=prefix, group=to_group, underlay=underlay))
+    made = Entry.Route(table=table, prefix=prefix, group=to_group, underlay=underlay)
+    made.for_host = underlay is not None
+    return Entry(route=made)
 
 
 def encapsulate(*segments: str) -> Hop:

@@ -18,8 +18,10 @@ from .network import Network, Pe, loopback
 def conform(lab: Lab, node: Node, dataplane: Dataplane, options: str = "") -> set[str]:
     """Returns the checks that did not apply. The suite's last `clear` must leave nothing behind."""
 
-    def state() -> str:
-        return node.ip("address show", "route show table all", "rule show", "nexthop show")
+    def state() -> list[str]:
+        shown = node.ip("address show", "route show table all", "rule show", "nexthop show")
+        # Linux makes this rule by itself with the first VRF device, and keeps it.
+        return [line for line in shown.splitlines() if not line.endswith("[l3mdev-table]")]
 
     before = state()
     lab.start()
@@ -42,13 +44,20 @@ def conformance_userspace(lab: Lab) -> None:
 
 @scenario()
 def conformance_remote(lab: Lab) -> None:
-    """So does the remote backend, with the userspace one behind it."""
+    """The remote backend passes every check, with the userspace one behind it."""
     node = lab.node("dataplane")
     upstream = lab.add(Dataplane(node, "userspace"))
     relay = lab.add(Dataplane(node, "remote", f"--upstream {upstream.socket}"))
     lab.start()
     until(lambda: "is connected" in relay.describe())
     equal(conform(lab, node, relay), {"forwards-nothing"})
+
+
+@scenario(needs_seg6=True)
+def conformance_kernel(lab: Lab) -> None:
+    """The kernel backend passes the conformance suite, in which it does not punt."""
+    node = lab.node("dataplane")
+    equal(conform(lab, node, lab.add(Dataplane(node, "kernel"))), {"forwards-nothing", "punt"})
 
 
 @scenario()
