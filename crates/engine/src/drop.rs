@@ -55,6 +55,16 @@ reasons! {
     InterfaceDown, "interface-down", "the interface is down or missing";
     NeighborUnresolved, "neighbor-unresolved", "the next hop does not answer";
     NeighborQueueFull, "neighbor-queue-full", "too much is waiting for next hops to answer";
+    NoCircuit, "no-circuit", "no attachment circuit takes the frame's VLAN";
+    NoBridge, "no-bridge", "its bridge is not installed";
+    NoRemote, "no-remote", "the pseudowire has no far end";
+    Blocked, "blocked", "another PE is the active one on the circuit's segment";
+    BadSourceMac, "bad-source-mac", "the source MAC is zero or a group's";
+    LinkControl, "link-control", "it is for the link itself, as LACP and LLDP are";
+    MacLimit, "mac-limit", "the bridge has learned as many MACs as it may";
+    PinnedMac, "pinned-mac", "the source MAC is sticky or frozen elsewhere, or the gateway's";
+    SplitHorizon, "split-horizon", "it would go back to its circuit, or into the core again";
+    NoReceiver, "no-receiver", "there is no circuit or PE to flood it to";
     Offload, "offload", "its checksum or segmentation offload cannot be done here";
     ReceiveOverflow, "receive-overflow", "it arrived faster than the engine could read";
     SendFailed, "send-failed", "the host would not send it";

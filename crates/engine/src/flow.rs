@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use crate::header::protocol::{SCTP, TCP, UDP};
-use crate::header::{Ip, field};
+use crate::header::{Ip, ethernet, field};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Flow(u64);
@@ -31,6 +31,15 @@ impl Flow {
         };
         let rest = u64::from(ports) << 32 | u64::from(ip.flow_label()) << 8 | u64::from(protocol);
         Self(mix(mix(address(ip.source()) ^ seed, address(ip.destination())), rest))
+    }
+
+    /// Hashes the MACs, the VLAN id, and the IP packet if there is one. The header must be whole.
+    pub(crate) fn of_frame(frame: &[u8], seed: u64) -> Self {
+        let vlan = u64::from(ethernet::vlan(frame).unwrap_or_default());
+        let rest = u64::from(u32::from_be_bytes(field(frame, 8))) << 16 | vlan;
+        let link = mix(u64::from_be_bytes(field(frame, 0)) ^ seed, rest);
+        let packet = ethernet::ip_offset(frame).map(|offset| Self::of(&frame[offset..], seed));
+        Self(packet.map_or(link, |packet| mix(link, packet.0)))
     }
 
     /// Never zero, which would mean "no label".

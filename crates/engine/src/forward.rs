@@ -6,11 +6,14 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use sidway_fib::{Fate, InterfaceId, NextHop, Outcome, TableId};
+use sidway_fib::{Fate, InterfaceId, NextHop, Outcome, TableId, bridging};
 
+use crate::bridging::{Entrance, Memories};
 use crate::flow::Flow;
 use crate::fragment::fragments;
-use crate::header::{Ip, ethernet, ipv6};
+use crate::headend::Inner;
+use crate::header::resolution::Message;
+use crate::header::{Ip, ethernet};
 use crate::icmp::{Problem, RateLimit};
 use crate::neighbor::Neighbors;
 use crate::tables::{Counter, Port, Tables};
@@ -23,6 +26,7 @@ const MOST_LOOKUPS: u64 = 8;
 pub(crate) struct State {
     pub(crate) seed: u64,
     pub(crate) neighbors: Neighbors,
+    pub(crate) memories: Memories,
     pub(crate) icmp: RateLimit,
     pub(crate) last_identification: u16,
     pub(crate) drops: [u64; DropReason::ALL.len()],
@@ -30,8 +34,9 @@ pub(crate) struct State {
 
 impl State {
     pub(crate) fn new(seed: u64) -> Self {
-        let (neighbors, icmp, drops) = Default::default();
-        Self { seed, neighbors, icmp, last_identification: seed as u16, drops }
+        let (neighbors, memories, icmp) = Default::default();
+        let drops = [0; DropReason::ALL.len()];
+        Self { seed, neighbors, memories, icmp, last_identification: seed as u16, drops }
     }
 }
 
@@ -42,6 +47,8 @@ pub(crate) struct Pass<'a, S> {
     pub(crate) now: Instant,
     /// For a probe: where its way is written down. It is then neither counted nor sent.
     pub(crate) fate: Option<&'a mut Fate>,
+    /// For a probe that is a frame. `fate` then serves each of its outer packets in turn.
+    pub(crate) frame_fate: Option<&'a mut bridging::Fate>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,7 +91,7 @@ impl<'a, S: Sink> Pass<'a, S> {
         sink: &'a mut S,
         now: Instant,
     ) -> Self {
-        Self { tables, state, sink, now, fate: None }
+        Self { tables, state, sink, now, fate: None, frame_fate: None }
     }
 
     pub(crate) fn receive(&mut self, interface: InterfaceId, packet: &mut Packet<'_>) {
@@ -95,14 +102,17 @@ impl<'a, S: Sink> Pass<'a, S> {
         let Some(frame) = ethernet::Header::parse(packet) else {
             return self.drop(DropReason::Malformed);
         };
-        let to_group = ethernet::is_group(frame.destination);
+        if port.table == TableId::BRIDGED {
+            return self.receive_bridged(interface, packet);
+        }
+        let to_group = frame.destination.is_group();
         if !to_group && frame.destination != port.mac() {
             return self.drop(DropReason::OtherMac);
         }
         packet.pull(ethernet::LENGTH);
         match frame.ether_type {
             ethernet::IPV4 | ethernet::IPV6 => {}
-            ethernet::ARP => return self.arp(interface, port, packet),
+            ethernet::ARP => return self.discover(interface, port, Message::arp(packet)),
             _ => return self.drop(DropReason::NotIp),
         }
         if let Err(reason) = Ip::check(packet) {
@@ -169,10 +179,10 @@ impl<'a, S: Sink> Pass<'a, S> {
                 Some(NextHop::Local) if self.note(|fate| fate.outcome = Outcome::Local) => {}
                 Some(NextHop::Local) => self.local(arrival, packet),
                 Some(NextHop::Encapsulate { segments }) => {
-                    self.encapsulate(table, segments, arrival, packet)
+                    self.encapsulate(segments, Inner::Packet { table, arrival }, packet)
                 }
                 Some(&NextHop::Steer { steering, service }) => {
-                    self.steer(table, steering, service, arrival, packet);
+                    self.steer(steering, service, Inner::Packet { table, arrival }, packet);
                 }
                 Some(hop @ (NextHop::Attached(_) | NextHop::Via { .. })) => {
                     self.forward(self.adjacency(hop, destination), arrival, packet);
@@ -219,8 +229,7 @@ impl<'a, S: Sink> Pass<'a, S> {
             return self.reject(arrival, packet, DropReason::HopLimit, Problem::TimeExceeded);
         }
         if packet.len() > mtu && !ip.may_fragment() {
-            let mtu = if ip.is_v4() { mtu } else { mtu.max(ipv6::MINIMUM_MTU) };
-            return self.reject(arrival, packet, DropReason::TooBig, Problem::TooBig(mtu as u16));
+            return self.reject(arrival, packet, DropReason::TooBig, Problem::too_big(ip, mtu));
         }
         if forwarded {
             Ip::decrement_hop_limit(packet);
@@ -252,8 +261,20 @@ impl<'a, S: Sink> Pass<'a, S> {
         packet: &mut Packet<'_>,
     ) {
         ethernet::Header { destination, source: port.mac(), ether_type }.push(packet);
-        port.sent.add(packet.len());
-        self.sink.transmit(interface, packet);
+        self.emit(interface, port, packet);
+    }
+
+    pub(crate) fn emit(&mut self, interface: InterfaceId, port: &Port, frame: &mut Packet<'_>) {
+        port.sent.add(frame.len());
+        match port.bridge {
+            None => self.sink.transmit(interface, frame),
+            Some(bridge) => {
+                // A probe causes no more than a request for a MAC, and that is really sent.
+                let fate = self.fate.take();
+                self.enter_bridge(bridge, Entrance::Gateway(port.table), frame);
+                self.fate = fate;
+            }
+        }
     }
 
     #[cold]

@@ -1,5 +1,5 @@
-//! H.Encaps and H.Encaps.Red (RFC 8986 §5.1 and §5.2, RFC 8754 §4.1), along a segment list or an SR
-//! policy.
+//! H.Encaps, H.Encaps.L2 and their reduced forms (RFC 8986 §5, RFC 8754 §4.1), along a segment list
+//! or an SR policy.
 
 use std::net::Ipv6Addr;
 
@@ -8,13 +8,14 @@ use sidway_fib::{
 };
 use smallvec::SmallVec;
 
+use crate::bridging::Entrance;
 use crate::flow::Flow;
 use crate::forward::{Adjacency, Arrival, Pass};
 use crate::header::srh::{self, Srh};
 use crate::header::{Ip, ethernet, ipv6, protocol};
 use crate::icmp::Problem;
 use crate::tables::Counter;
-use crate::{DropReason, HEADROOM, Packet, Sink, Step};
+use crate::{DropReason, FrameStep, HEADROOM, Packet, Sink, Step};
 
 /// A policy's segments, and a service SID.
 pub(crate) const LONGEST_PATH: usize = MOST_SEGMENTS + 1;
@@ -23,12 +24,21 @@ const OUTER_HOP_LIMIT: u8 = 64;
 const LIST_STAGE: u64 = u64::MAX - 1;
 const UNDERLAY_STAGE: u64 = u64::MAX;
 
-const _: () =
-    assert!(ethernet::LENGTH + ipv6::LENGTH + srh::FIXED_LENGTH + 16 * LONGEST_PATH <= HEADROOM);
+// The most that is put before a packet: a gateway's Ethernet header, and all of a tunnel's.
+const _: () = assert!(
+    2 * ethernet::LENGTH + ipv6::LENGTH + srh::FIXED_LENGTH + 16 * LONGEST_PATH <= HEADROOM
+);
+
+/// What goes into a tunnel.
+#[derive(Clone, Copy)]
+pub(crate) enum Inner<'a> {
+    /// With the table in which it was looked up.
+    Packet { table: TableId, arrival: Arrival },
+    /// With whom to tell if it is too big.
+    Frame { flow: Flow, sender: Option<Entrance<'a>> },
+}
 
 struct Tunnel<'a> {
-    /// Where the packet was looked up.
-    table: TableId,
     segments: &'a [Ipv6Addr],
     encapsulation: Encapsulation,
     counters: &'a [&'a Counter],
@@ -37,31 +47,27 @@ struct Tunnel<'a> {
 impl<'a, S: Sink> Pass<'a, S> {
     pub(crate) fn encapsulate(
         &mut self,
-        table: TableId,
         segments: &[Ipv6Addr],
-        arrival: Arrival,
+        inner: Inner<'a>,
         packet: &mut Packet<'_>,
     ) {
         let encapsulation = self.tables.settings.encapsulation;
-        let tunnel = Tunnel { table, segments, encapsulation, counters: &[] };
-        self.enter_tunnel(&tunnel, Flow::of(packet, self.state.seed), arrival, packet);
+        let tunnel = Tunnel { segments, encapsulation, counters: &[] };
+        self.enter_tunnel(&tunnel, self.flow(inner, packet), inner, packet);
     }
 
     pub(crate) fn steer(
         &mut self,
-        table: TableId,
         steering: SteeringId,
         service: Option<Service>,
-        arrival: Arrival,
+        inner: Inner<'a>,
         packet: &mut Packet<'_>,
     ) {
         let encapsulation = self.tables.settings.encapsulation;
         match (self.tables.steering(steering), service) {
-            (Some(policy), _) => {
-                self.enter_policy(policy, service, encapsulation, table, arrival, packet);
-            }
-            (None, Some(service)) => self.encapsulate(table, &[service.sid], arrival, packet),
-            (None, None) => self.reject(arrival, packet, DropReason::NoRoute, Problem::NoRoute),
+            (Some(policy), _) => self.enter_policy(policy, service, encapsulation, inner, packet),
+            (None, Some(service)) => self.encapsulate(&[service.sid], inner, packet),
+            (None, None) => self.no_way(inner, packet, DropReason::NoRoute),
         }
     }
 
@@ -70,11 +76,10 @@ impl<'a, S: Sink> Pass<'a, S> {
         id: PolicyId,
         service: Option<Service>,
         encapsulation: Encapsulation,
-        table: TableId,
-        arrival: Arrival,
+        inner: Inner<'a>,
         packet: &mut Packet<'_>,
     ) {
-        let flow = Flow::of(packet, self.state.seed);
+        let flow = self.flow(inner, packet);
         let chosen = self.tables.policy(id).and_then(|installed| {
             let weights = installed.policy.lists.iter().map(|list| list.weight);
             Some((installed, flow.pick_weighted(weights, LIST_STAGE)?))
@@ -83,34 +88,47 @@ impl<'a, S: Sink> Pass<'a, S> {
         let path = installed.policy.path(&installed.policy.lists[index], service);
         let segments: SmallVec<[_; LONGEST_PATH]> = path.collect();
         let counters = &[&installed.total, &installed.lists[index]];
-        let tunnel = Tunnel { table, segments: &segments, encapsulation, counters };
-        self.enter_tunnel(&tunnel, flow, arrival, packet);
+        let tunnel = Tunnel { segments: &segments, encapsulation, counters };
+        self.enter_tunnel(&tunnel, flow, inner, packet);
+    }
+
+    fn flow(&self, inner: Inner<'_>, packet: &[u8]) -> Flow {
+        match inner {
+            Inner::Packet { .. } => Flow::of(packet, self.state.seed),
+            Inner::Frame { flow, .. } => flow,
+        }
+    }
+
+    fn no_way(&mut self, inner: Inner<'_>, packet: &[u8], reason: DropReason) {
+        match inner {
+            Inner::Packet { arrival, .. } => self.reject(arrival, packet, reason, Problem::NoRoute),
+            Inner::Frame { .. } => self.drop(reason),
+        }
     }
 
     fn enter_tunnel(
         &mut self,
         tunnel: &Tunnel<'_>,
         flow: Flow,
-        arrival: Arrival,
+        inner: Inner<'a>,
         packet: &mut Packet<'_>,
     ) {
         self.note(|fate| fate.segments = tunnel.segments.to_vec());
         let Some(source) = self.tables.settings.source else {
-            return self.reject(arrival, packet, DropReason::NoSourceAddress, Problem::NoRoute);
+            return self.no_way(inner, packet, DropReason::NoSourceAddress);
         };
-        let Some((segments, to)) = self.way_out(tunnel.segments, flow) else {
-            return self.reject(arrival, packet, DropReason::SidUnreachable, Problem::NoRoute);
+        // Through a gateway, the outer packet would be encapsulated again.
+        let way = self.way_out(tunnel.segments, flow).filter(|(_, to)| to.port.bridge.is_none());
+        let Some((segments, to)) = way else {
+            return self.no_way(inner, packet, DropReason::SidUnreachable);
         };
         let reduced = tunnel.encapsulation == Encapsulation::Reduced;
         let listed = &segments[usize::from(reduced)..];
         let srh_length = if listed.is_empty() { 0 } else { srh::FIXED_LENGTH + 16 * listed.len() };
         let mtu = to.port.mtu().saturating_sub(ipv6::LENGTH + srh_length);
 
-        self.fit(mtu, arrival, packet, |pass, packet| {
+        let send = |pass: &mut Self, packet: &mut Packet<'_>, traffic_class, mut next_header| {
             tunnel.counters.iter().for_each(|counter| pass.count(counter, packet.len()));
-            let inner = Ip::checked(packet);
-            // The ECN bits are copied too, as in the normal mode of RFC 6040 §4.1.
-            let (traffic_class, mut next_header) = (inner.traffic_class(), inner.as_payload());
             if srh_length > 0 {
                 Srh::push(packet, next_header, listed, segments.len() - 1);
                 next_header = protocol::ROUTING;
@@ -125,9 +143,27 @@ impl<'a, S: Sink> Pass<'a, S> {
             };
             header.push(packet);
             pass.note(|fate| fate.header = packet[..ipv6::LENGTH + srh_length].to_vec());
-            pass.sink.observe(Step::Encapsulated { table: tunnel.table, reduced });
             pass.send(to, packet);
-        });
+        };
+        match inner {
+            Inner::Packet { table, arrival } => self.fit(mtu, arrival, packet, |pass, packet| {
+                pass.sink.observe(Step::Encapsulated { table, reduced });
+                let inner = Ip::checked(packet);
+                // The ECN bits are copied too, as in the normal mode of RFC 6040 §4.1.
+                let (traffic_class, next_header) = (inner.traffic_class(), inner.as_payload());
+                send(pass, packet, traffic_class, next_header);
+            }),
+            Inner::Frame { sender, .. } if packet.len() > mtu => {
+                self.frame_too_big(sender, mtu, packet);
+            }
+            Inner::Frame { .. } => {
+                self.sink.observe_frame(FrameStep::Encapsulated { reduced }, packet);
+                // Without the ECN bits: the far end leaves the frame alone, and so would lose a mark.
+                let class = |offset| Ip::checked(&packet[offset..]).traffic_class() & !3;
+                let traffic_class = ethernet::ip_offset(packet).map_or(0, class);
+                send(self, packet, traffic_class, protocol::ETHERNET);
+            }
+        }
     }
 
     /// The segments that go into the header, and the next hop. Those at the start that are our own

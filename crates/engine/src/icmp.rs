@@ -2,17 +2,18 @@
 //! offending packet came into, so a customer's errors stay in its VRF.
 
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use sidway_fib::TableId;
+use hashbrown::HashMap;
+use sidway_fib::{InterfaceId, TableId};
 
 use crate::forward::{Arrival, Origin, Pass, is_routable};
 use crate::header::{Ip, ipv4, ipv6, protocol};
 use crate::packet::with_parts;
+use crate::rate::{Bucket, Rate};
 use crate::{DropReason, Packet, Sink};
 
-const INTERVAL: Duration = Duration::from_millis(1);
-const BURST: u32 = 100;
+const ERRORS: Rate = Rate { interval: Duration::from_millis(1), burst: 100 };
 const HOP_LIMIT: u8 = 64;
 const HEADER_LENGTH: usize = 8;
 /// RFC 1812 §4.3.2.3.
@@ -32,6 +33,10 @@ pub(crate) enum Problem {
 }
 
 impl Problem {
+    pub(crate) fn too_big(packet: Ip<'_>, mtu: usize) -> Self {
+        Self::TooBig(if packet.is_v4() { mtu } else { mtu.max(ipv6::MINIMUM_MTU) } as u16)
+    }
+
     fn header(self, v4: bool) -> [u8; HEADER_LENGTH] {
         let (in_v4, in_v6, value) = match self {
             Self::NoRoute => ([3, 0], [1, 0], 0),
@@ -47,21 +52,12 @@ impl Problem {
     }
 }
 
-/// A token bucket for each table, so that one customer cannot silence another's errors.
+/// A bucket for each table, so that one customer cannot silence another's errors. Bridged ports
+/// have one each.
 #[derive(Default)]
 pub(crate) struct RateLimit {
-    full_at: hashbrown::HashMap<TableId, Instant>,
-}
-
-impl RateLimit {
-    fn allows(&mut self, table: TableId, now: Instant) -> bool {
-        let full_at = self.full_at.entry(table).or_insert(now);
-        let allowed = *full_at < now + INTERVAL * BURST;
-        if allowed {
-            *full_at = now.max(*full_at) + INTERVAL;
-        }
-        allowed
-    }
+    tables: HashMap<TableId, Bucket>,
+    ports: HashMap<InterfaceId, Bucket>,
 }
 
 impl<S: Sink> Pass<'_, S> {
@@ -75,15 +71,55 @@ impl<S: Sink> Pass<'_, S> {
         problem: Problem,
     ) {
         self.drop(reason);
-        let ip = Ip::checked(packet);
+        self.send_error(arrival, packet, problem);
+    }
+
+    /// For a packet that has been routed in `table`, and dropped since.
+    pub(crate) fn tell_sender(&mut self, table: TableId, packet: &[u8], problem: Problem) {
+        self.send_error(Arrival { table, origin: Origin::Tunnel }, packet, problem);
+    }
+
+    fn send_error(&mut self, arrival: Arrival, packet: &[u8], problem: Problem) {
+        let (ip, table) = (Ip::checked(packet), arrival.table);
         if self.fate.is_some()
             || !deserves_error(packet)
-            || !self.state.icmp.allows(arrival.table, self.now)
+            || !self.state.icmp.tables.entry(table).or_default().allows(ERRORS, self.now)
         {
             return;
         }
         let own = matches!(problem, Problem::PortUnreachable).then(|| ip.destination());
         let Some(source) = own.or_else(|| self.error_source(arrival, ip.source())) else { return };
+        self.with_error(source, packet, problem, |pass, error| {
+            pass.route(Arrival { table, origin: Origin::Router }, error);
+        });
+    }
+
+    /// Has `send` return an error to a bridged port. We have no address there, so it comes from the
+    /// packet's destination.
+    pub(crate) fn bounce(
+        &mut self,
+        port: InterfaceId,
+        packet: &[u8],
+        problem: Problem,
+        send: impl FnOnce(&mut Self, &mut Packet<'_>),
+    ) {
+        let destination = Ip::checked(packet).destination();
+        if deserves_error(packet)
+            && is_routable(destination)
+            && self.state.icmp.ports.entry(port).or_default().allows(ERRORS, self.now)
+        {
+            self.with_error(destination, packet, problem, send);
+        }
+    }
+
+    fn with_error(
+        &mut self,
+        source: IpAddr,
+        packet: &[u8],
+        problem: Problem,
+        send: impl FnOnce(&mut Self, &mut Packet<'_>),
+    ) {
+        let ip = Ip::checked(packet);
         let room = match ip.is_v4() {
             true => LONGEST_IPV4_ERROR - ipv4::LENGTH,
             false => ipv6::MINIMUM_MTU - ipv6::LENGTH,
@@ -91,7 +127,7 @@ impl<S: Sink> Pass<'_, S> {
         let quoted = &packet[..packet.len().min(room - HEADER_LENGTH)];
         with_parts(&[&problem.header(ip.is_v4()), quoted], |error| {
             self.wrap_icmp(source, ip.source(), HOP_LIMIT, error);
-            self.route(Arrival { table: arrival.table, origin: Origin::Router }, error);
+            send(self, error);
         });
     }
 
@@ -113,21 +149,7 @@ impl<S: Sink> Pass<'_, S> {
                     ipv4::Header { source, destination, protocol, identification, ttl: hop_limit };
                 message.push(ipv4::LENGTH).copy_from_slice(&header.octets(length));
             }
-            _ => {
-                let [source, destination] = [from, to].map(|address| match address {
-                    IpAddr::V4(address) => address.to_ipv6_mapped(),
-                    IpAddr::V6(address) => address,
-                });
-                let header = ipv6::Header {
-                    traffic_class: 0,
-                    flow_label: 0,
-                    next_header: protocol,
-                    hop_limit,
-                    source,
-                    destination,
-                };
-                header.push(message);
-            }
+            _ => ipv6::Header::plain(from, to, protocol, hop_limit).push(message),
         }
         let start = message.len() - length;
         Ip::checked(message).pseudo_header(protocol, length).fill(&mut message[start..], 2);

@@ -4,6 +4,7 @@
 //! the time, and takes its output through a [`Sink`]. It does its own ARP and neighbour discovery
 //! and answers pings, so it needs nothing from a host stack, and a VRF is no more than a table.
 
+mod bridging;
 mod checksum;
 mod discovery;
 mod drop;
@@ -18,6 +19,7 @@ mod local;
 mod neighbor;
 mod offload;
 mod packet;
+mod rate;
 mod tables;
 mod trace;
 mod transit;
@@ -25,7 +27,8 @@ mod transit;
 use std::net::Ipv6Addr;
 use std::time::Instant;
 
-use sidway_fib::{Change, Counters, Fate, InterfaceId, Link, Outcome, Probe, Refusal, TableId};
+use sidway_fib::bridging::{self as l2, Decision};
+use sidway_fib::{Change, Counters, Fate, InterfaceId, Key, Link, Probe, Refusal, TableId};
 
 pub use drop::DropReason;
 use forward::{Origin, Pass, State};
@@ -42,6 +45,9 @@ pub trait Sink {
 
     /// Hears what happens to packets on their way.
     fn observe(&mut self, _step: Step) {}
+
+    /// Likewise for the frames of bridges and pseudowires.
+    fn observe_frame(&mut self, _step: FrameStep, _frame: &[u8]) {}
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -64,6 +70,13 @@ pub enum Step {
     Dropped(DropReason),
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FrameStep {
+    Decided(Decision),
+    Encapsulated { reduced: bool },
+    Decapsulated { sid: Ipv6Addr },
+}
+
 pub struct Engine {
     tables: Tables,
     state: State,
@@ -77,12 +90,20 @@ impl Engine {
         Self { tables: Tables::default(), state: State::new(seed), segment: Vec::new() }
     }
 
+    /// What bridges have to send because of a change, or of a new link, waits for the next
+    /// [`Engine::handle_timeout`], which should follow at once.
     pub fn apply(&mut self, changes: &[Change]) -> Vec<Refusal> {
         let mut refusals = Vec::new();
         for (index, change) in changes.iter().enumerate() {
-            if let sidway_fib::Key::Interface(id) = change.key() {
-                self.state.neighbors.flush(id);
-            }
+            let interface = match change.key() {
+                Key::Interface(id) => Some(id),
+                Key::Bridging(l2::Key::Gateway(id)) => {
+                    self.tables.bridge(id).and_then(|b| b.gateway)
+                }
+                _ => None,
+            };
+            interface.inspect(|id| self.state.neighbors.flush(*id));
+            self.state.memories.prepare(change, &self.tables);
             if let Err(cause) = self.tables.apply(change) {
                 refusals.push(Refusal { index, cause: cause.to_owned() });
             }
@@ -92,9 +113,11 @@ impl Engine {
 
     /// With `shared`, a host stack answers ARP and neighbour solicitations on this link.
     pub fn set_link(&mut self, interface: InterfaceId, link: Option<Link>, shared: bool) {
-        if !link.as_ref().is_some_and(|link| link.up) {
+        let is_up = link.as_ref().is_some_and(|link| link.up);
+        if !is_up {
             self.state.neighbors.flush(interface);
         }
+        self.state.memories.follow_link(interface, is_up, &self.tables);
         self.tables.set_link(interface, link, shared);
     }
 
@@ -122,11 +145,29 @@ impl Engine {
 
     /// What would happen to a packet. The sink gets only the request for a MAC that is missing.
     pub fn trace(&mut self, probe: &Probe, now: Instant, sink: &mut impl Sink) -> Fate {
-        let (table, segments, header) = (probe.table, Vec::new(), Vec::new());
-        let mut fate = Fate { table, segments, header, outcome: Outcome::Local };
+        let mut fate = trace::blank_fate(probe.table);
         let pass = Pass::new(&self.tables, &mut self.state, sink, now);
         Pass { fate: Some(&mut fate), ..pass }.trace(probe);
         fate
+    }
+
+    /// The same for a frame.
+    pub fn trace_frame(
+        &mut self,
+        probe: &l2::Probe,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) -> l2::Fate {
+        let mut fate = l2::Fate { decision: Decision::Refused, outputs: Vec::new() };
+        let outer = &mut trace::blank_fate(TableId::GLOBAL);
+        let pass = Pass::new(&self.tables, &mut self.state, sink, now);
+        Pass { fate: Some(outer), frame_fate: Some(&mut fate), ..pass }.trace_frame(probe);
+        fate
+    }
+
+    /// What the bridges have learned or forgotten. While many are unread, they learn nothing.
+    pub fn poll_event(&mut self) -> Option<l2::Event> {
+        self.state.memories.poll_event()
     }
 
     /// Counts packets that the driver had to drop.
@@ -135,11 +176,16 @@ impl Engine {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.state.neighbors.deadline()
+        [self.state.neighbors.deadline(), self.state.memories.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant, sink: &mut impl Sink) {
-        Pass::new(&self.tables, &mut self.state, sink, now).probe_neighbors();
+        let mut pass = Pass::new(&self.tables, &mut self.state, sink, now);
+        pass.tend_bridges();
+        pass.probe_neighbors();
     }
 
     pub fn counters(&self) -> Counters {

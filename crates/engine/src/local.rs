@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use sidway_fib::{InterfaceId, Mac};
 
 use crate::forward::{Arrival, Origin, Pass};
+use crate::header::resolution::Message;
 use crate::header::{Ip, ethernet, protocol};
 use crate::icmp::Problem;
 use crate::tables::Port;
@@ -41,7 +42,8 @@ impl<S: Sink> Pass<'_, S> {
         if ip.is_v4() || packet[crate::header::ipv6::NEXT_HEADER] != protocol::ICMPV6 {
             return false;
         }
-        if self.neighbor_discovery(interface, port, sender, packet) {
+        if let Some(message) = Message::nd(packet, sender) {
+            self.discover(interface, port, message);
             return true;
         }
         let is_link_local = |address| matches!(address, IpAddr::V6(a) if a.is_unicast_link_local());

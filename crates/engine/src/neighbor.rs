@@ -84,7 +84,8 @@ impl Cache {
 impl<'a, S: Sink> Pass<'a, S> {
     /// The next hop's MAC. Without one, it is asked for, and the packet is queued or dropped.
     pub(crate) fn resolve(&mut self, to: Adjacency<'a>, packet: Option<&[u8]>) -> Option<Mac> {
-        self.known_mac(to).or_else(|| {
+        let bound = to.port.bridge.and_then(|bridge| self.bound_mac(bridge, to.address));
+        bound.or_else(|| self.known_mac(to)).or_else(|| {
             self.wait(to, packet);
             None
         })
@@ -177,9 +178,7 @@ impl<'a, S: Sink> Pass<'a, S> {
     ) {
         let cache = self.state.neighbors.links.entry(interface).or_default();
         let known = cache.entries.contains_key(&address);
-        if crate::header::ethernet::is_group(mac)
-            || !(known || (wants_us && cache.has_room(self.now)))
-        {
+        if mac.is_group() || !(known || (wants_us && cache.has_room(self.now))) {
             return;
         }
         let waiting = cache.remove(address);

@@ -28,17 +28,26 @@ pub struct Offload {
     pub checksum: Option<(u16, u16)>,
     /// The payload of each segment, or zero if the frame is to stay whole.
     pub segment_size: u16,
+    /// A VLAN tag, with its type, that came beside the frame. The offsets do not count it.
+    pub tag: Option<[u8; 4]>,
 }
 
 impl Offload {
     /// Passes the finished frame, or each of its segments, to `each`. `None` if that cannot be
     /// done.
     pub(crate) fn finish(
-        self,
+        mut self,
         frame: &mut Packet<'_>,
         scratch: &mut Vec<u8>,
         mut each: impl FnMut(&mut Packet<'_>),
     ) -> Option<()> {
+        if let Some(tag) = self.tag {
+            ethernet::Header::parse(frame)?;
+            ethernet::push_tag(frame, tag);
+            if let Some((start, _)) = &mut self.checksum {
+                *start = start.checked_add(tag.len() as u16)?;
+            }
+        }
         if self.segment_size > 0 {
             let layout = Layout::of(frame)?;
             // The checksum starts further in if the segments are inside a tunnel that we do not
@@ -87,13 +96,17 @@ struct Layout {
 
 impl Layout {
     fn of(frame: &[u8]) -> Option<Self> {
-        let (mut ip_headers, mut offset) = (SmallVec::new(), ethernet::LENGTH);
+        let (mut ip_headers, mut offset) = (SmallVec::new(), ethernet::ip_offset(frame)?);
         loop {
             let (found, length) = Ip::peek(frame.get(offset..)?)?.upper_layer()?;
             ip_headers.push(offset);
             offset += length;
             let length = match found {
                 protocol::IPV4 | protocol::IPV6 => continue,
+                protocol::ETHERNET => {
+                    offset += ethernet::ip_offset(frame.get(offset..)?)?;
+                    continue;
+                }
                 protocol::UDP => UDP_LENGTH,
                 protocol::TCP => Some(usize::from(frame.get(offset + TCP_DATA_OFFSET)? >> 4) * 4)
                     .filter(|l| *l >= TCP_LENGTH)?,

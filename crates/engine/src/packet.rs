@@ -21,6 +21,11 @@ impl<'a> Packet<'a> {
         Self { start: HEADROOM, end: buffer.len(), buffer }
     }
 
+    /// The same packet, to which headers can be added without a trace in this one.
+    pub(crate) fn reborrow(&mut self) -> Packet<'_> {
+        Packet { buffer: self.buffer, start: self.start, end: self.end }
+    }
+
     /// Makes room for a header, and returns it.
     pub(crate) fn push(&mut self, length: usize) -> &mut [u8] {
         self.start -= length;

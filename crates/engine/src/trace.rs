@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use sidway_fib::{Endpoint, Probe};
+use sidway_fib::{Endpoint, Fate, Outcome, Probe, TableId};
 
 use crate::forward::{Arrival, Origin, Pass};
 use crate::header::srh::Srh;
@@ -15,6 +15,10 @@ const HOP_LIMIT: u8 = 64;
 const SHORTEST_PAYLOAD: usize = 8;
 /// Leaves room in the length field for the headers that lead to a SID.
 const LONGEST_PAYLOAD: usize = 65_000;
+
+pub(crate) fn blank_fate(table: TableId) -> Fate {
+    Fate { table, segments: Vec::new(), header: Vec::new(), outcome: Outcome::Local }
+}
 
 impl<S: Sink> Pass<'_, S> {
     pub(crate) fn trace(&mut self, probe: &Probe) {
@@ -39,7 +43,10 @@ impl<S: Sink> Pass<'_, S> {
         };
         let sid = self.tables.sid(address).ok_or(DropReason::NoRoute)?;
         let (source, next_header) = match (&sid.endpoint, probe.source, probe.destination) {
-            (Endpoint::Table { .. } | Endpoint::CrossConnect { .. }, ..) => {
+            (
+                Endpoint::Table { .. } | Endpoint::CrossConnect { .. } | Endpoint::Bridging(_),
+                ..,
+            ) => {
                 push_header(probe, packet)?;
                 (address, Ip::checked(packet).as_payload())
             }

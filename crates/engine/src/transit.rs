@@ -6,6 +6,7 @@ use std::net::Ipv6Addr;
 use sidway_fib::{Endpoint, Flavors};
 
 use crate::forward::{Arrival, Pass, unroutable};
+use crate::headend::Inner;
 use crate::header::srh::Srh;
 use crate::header::{Ip, ipv6};
 use crate::icmp::Problem;
@@ -45,7 +46,8 @@ impl<'a, S: Sink> Pass<'a, S> {
                 self.cross_connect(interface, gateway, packet);
             }
             (&Endpoint::Binding { policy, encapsulation }, _) => {
-                self.enter_policy(policy, None, encapsulation, arrival.table, arrival, packet);
+                let inner = Inner::Packet { table: arrival.table, arrival };
+                self.enter_policy(policy, None, encapsulation, inner, packet);
             }
             (_, Some(own)) => {
                 Ip::decrement_hop_limit(packet);

@@ -2,7 +2,31 @@
 
 use std::net::Ipv6Addr;
 
-use etherparse::{IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice, Ipv6RawExtHeaderSlice};
+use etherparse::{
+    EtherType, Ethernet2HeaderSlice, IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice,
+    Ipv6RawExtHeaderSlice, SingleVlanHeaderSlice,
+};
+use sidway_fib::Mac;
+
+const ETHERNET: IpNumber = IpNumber(143);
+
+/// As [`describe`], with the frame's tags before.
+pub(crate) fn describe_frame(frame: &[u8]) -> Option<String> {
+    let header = Ethernet2HeaderSlice::from_slice(frame).ok()?;
+    tagged(header.ether_type(), &frame[header.slice().len()..])
+}
+
+fn tagged(ether_type: EtherType, octets: &[u8]) -> Option<String> {
+    match ether_type {
+        EtherType::IPV4 | EtherType::IPV6 => describe(octets),
+        EtherType::VLAN_TAGGED_FRAME => {
+            let tag = SingleVlanHeaderSlice::from_slice(octets).ok()?;
+            let rest = tagged(tag.ether_type(), &octets[tag.slice().len()..])?;
+            Some(format!("VLAN {} | {rest}", tag.vlan_identifier()))
+        }
+        _ => None,
+    }
+}
 
 /// `None` for anything but a ping or an ICMP error, bare or in an outer header.
 pub(crate) fn describe(packet: &[u8]) -> Option<String> {
@@ -32,6 +56,11 @@ pub(crate) fn describe(packet: &[u8]) -> Option<String> {
 fn payload(protocol: IpNumber, octets: &[u8]) -> Option<String> {
     match protocol {
         IpNumber::IPV4 | IpNumber::IPV6 => describe(octets),
+        ETHERNET => {
+            let header = Ethernet2HeaderSlice::from_slice(octets).ok()?;
+            let (from, to) = (Mac(header.source()), Mac(header.destination()));
+            Some(format!("Ethernet {from} > {to} | {}", describe_frame(octets)?))
+        }
         IpNumber::IPV6_ROUTE_HEADER => {
             let srh = Ipv6RawExtHeaderSlice::from_slice(octets).ok()?;
             let segments = srh.slice()[8..]

@@ -4,6 +4,9 @@
 //! up, and a small TCP that carries BGP over them: a session comes up only if the underlay routes.
 
 mod describe;
+mod frames;
+mod host;
+mod lan;
 mod network;
 mod node;
 mod probe;
@@ -11,6 +14,7 @@ mod serve;
 mod tcp;
 mod topology;
 
+pub use lan::Delivery;
 pub use network::{Frame, Network};
 pub use probe::{Hop, Journey, Outcome};
 pub use serve::serve;

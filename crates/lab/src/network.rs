@@ -8,11 +8,10 @@ use anyhow::Result;
 use etherparse::{SlicedPacket, TransportSlice};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 use sidway_daemon::{Config, Router};
-use sidway_engine::Step;
-use sidway_fib::{Counters, Fate, Link, Mac, Probe};
+use sidway_fib::{Counters, Fate, Link, Mac, Probe, bridging};
 
 use crate::Topology;
-use crate::node::Node;
+use crate::node::{Node, Observed};
 use crate::topology::End;
 
 /// A frame on a wire.
@@ -27,7 +26,7 @@ pub struct Frame {
 /// Something that happened, other than to BGP's own packets.
 pub(crate) enum Happening {
     Sent(Frame),
-    Step { node: String, step: Step },
+    Step { node: String, step: Observed },
     Delivered { node: String, packet: Vec<u8> },
 }
 
@@ -35,7 +34,7 @@ pub struct Network {
     start: Instant,
     pub(crate) now: Instant,
     pub(crate) nodes: BTreeMap<String, Node>,
-    wires: HashMap<End, End>,
+    pub(crate) wires: HashMap<End, End>,
     in_flight: VecDeque<Frame>,
     /// Kept only while someone is watching.
     pub(crate) happenings: Option<Vec<Happening>>,
@@ -74,7 +73,7 @@ impl Network {
             }
         }
         for host in &topology.hosts {
-            network.node(&host.name).start_host(&host.addresses, &topology.gateways(host), start);
+            network.node(&host.name).start_host(host, &topology.gateways(host), start);
         }
         topology.routers.iter().for_each(|(name, config)| network.start(name, config.clone()));
         network
@@ -110,6 +109,13 @@ impl Network {
         fate
     }
 
+    pub fn trace_frame(&mut self, name: &str, probe: &bridging::Probe) -> bridging::Fate {
+        let (now, node) = (self.now, self.node(name));
+        let fate = node.engine.trace_frame(probe, now, &mut node.output);
+        self.settle();
+        fate
+    }
+
     /// Stops a router without a word to anyone. It keeps its saved state.
     pub fn kill(&mut self, name: &str) {
         self.node(name).kill();
@@ -123,9 +129,9 @@ impl Network {
     /// Takes the link at `node:interface` down or up, at both ends.
     pub fn set_link(&mut self, end: &str, up: bool) {
         let (near, now) = (End::from(end.to_owned()), self.now);
-        for end in [self.wires[&near].clone(), near] {
+        for end in self.wires.get(&near).cloned().into_iter().chain([near]) {
             let node = self.node(&end.node);
-            node.links.entry(end.interface.clone()).and_modify(|link| link.up = up);
+            node.links.get_mut(&end.interface).expect("the lab has a link there").up = up;
             node.report_link(&end.interface, now);
         }
     }
@@ -202,24 +208,19 @@ impl Network {
 
     /// Takes a node's output. Returns whether there was any.
     fn collect(&mut self, name: &str) -> bool {
-        let (now, at) = (self.now, self.now - self.start);
+        let now = self.now;
         let output = std::mem::take(&mut self.node(name).output);
         let any = !(output.frames.is_empty() && output.delivered.is_empty());
-        self.happenings.iter_mut().for_each(|all| {
-            all.extend(
-                output.steps.iter().map(|&step| Happening::Step { node: name.to_owned(), step }),
-            )
-        });
+        if let Some(all) = &mut self.happenings {
+            let happening = |step| Happening::Step { node: name.to_owned(), step };
+            all.extend(output.steps.into_iter().map(happening));
+        }
         for (interface, octets) in output.frames {
-            let Some(interface) = self.node(name).interfaces.get(&interface).cloned() else {
-                continue;
-            };
-            let from = End { node: name.to_owned(), interface };
-            let Some(to) = self.wires.get(&from).cloned() else { continue };
-            let frame = Frame { at, from, to, octets };
-            self.capture.iter_mut().for_each(|capture| capture.push(frame.clone()));
-            self.happenings.iter_mut().for_each(|all| all.push(Happening::Sent(frame.clone())));
-            self.in_flight.push_back(frame);
+            if self.node(name).adapter.is_some() {
+                self.send_from_host(name, None, &octets);
+            } else if let Some(interface) = self.node(name).interfaces.get(&interface).cloned() {
+                self.put_on_wire(End { node: name.to_owned(), interface }, octets);
+            }
         }
         for (table, packet) in output.delivered {
             if !self.node(name).take_segment(table, &packet, now)
@@ -229,5 +230,24 @@ impl Network {
             }
         }
         any
+    }
+
+    /// By `link`, or by those that the host chooses.
+    pub(crate) fn send_from_host(&mut self, host: &str, link: Option<String>, frame: &[u8]) {
+        let node = self.node(host);
+        let adapter = node.adapter.as_ref().expect("the node is a host");
+        let links = link.map_or_else(|| adapter.choose(frame, &node.links), |link| vec![link]);
+        let tagged = adapter.tag(frame);
+        for interface in links {
+            self.put_on_wire(End { node: host.to_owned(), interface }, tagged.clone());
+        }
+    }
+
+    fn put_on_wire(&mut self, from: End, octets: Vec<u8>) {
+        let Some(to) = self.wires.get(&from).cloned() else { return };
+        let frame = Frame { at: self.now - self.start, from, to, octets };
+        self.capture.iter_mut().for_each(|capture| capture.push(frame.clone()));
+        self.happenings.iter_mut().for_each(|all| all.push(Happening::Sent(frame.clone())));
+        self.in_flight.push_back(frame);
     }
 }

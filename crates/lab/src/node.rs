@@ -7,23 +7,33 @@ use std::time::Instant;
 use ipnet::IpNet;
 use sidway_bgp::{Action, Instance};
 use sidway_daemon::{Config, Router};
-use sidway_engine::{Engine, HEADROOM, Offload, Packet, Sink, Step};
+use sidway_engine::{Engine, FrameStep, HEADROOM, Offload, Packet, Sink, Step};
 use sidway_fib::{
     Capabilities, Change, Entry, Event, GroupId, Interface, InterfaceId, Link, NextHop, TableId,
 };
 use sidway_services::Assignments;
 
+use crate::describe::describe_frame;
+use crate::host::Adapter;
 use crate::tcp::{self, Segment};
-use crate::topology::HOST_INTERFACE;
+use crate::topology::{HOST_INTERFACE, Host};
 
 const BGP_PORT: u16 = 179;
 const FIRST_PORT: u16 = 49_152;
+
+/// The one interface of a host's engine.
+const ADAPTER: InterfaceId = InterfaceId(0);
+
+pub(crate) enum Observed {
+    Packet(Step),
+    Frame(FrameStep, Vec<u8>),
+}
 
 /// What a node has put out since it was last asked.
 #[derive(Default)]
 pub(crate) struct Output {
     pub(crate) frames: Vec<(InterfaceId, Vec<u8>)>,
-    pub(crate) steps: Vec<Step>,
+    pub(crate) steps: Vec<Observed>,
     /// Packets for the node itself.
     pub(crate) delivered: Vec<(TableId, Vec<u8>)>,
 }
@@ -39,13 +49,18 @@ impl Sink for Output {
     }
 
     fn observe(&mut self, step: Step) {
-        self.steps.push(step);
+        self.steps.push(Observed::Packet(step));
+    }
+
+    fn observe_frame(&mut self, step: FrameStep, frame: &[u8]) {
+        self.steps.push(Observed::Frame(step, frame.to_vec()));
     }
 }
 
 pub(crate) struct Node {
     pub(crate) engine: Engine,
     pub(crate) router: Option<Router>,
+    pub(crate) adapter: Option<Adapter>,
     /// A host's addresses.
     pub(crate) addresses: Vec<IpNet>,
     /// The wires that are plugged in, by interface name.
@@ -66,6 +81,7 @@ impl Node {
         Self {
             engine: Engine::new(seed),
             router: None,
+            adapter: None,
             addresses,
             links,
             interfaces,
@@ -78,8 +94,9 @@ impl Node {
     }
 
     /// A host is an engine with one interface and default routes.
-    pub(crate) fn start_host(&mut self, addresses: &[IpNet], gateways: &[IpAddr], now: Instant) {
-        let (table, id) = (TableId::GLOBAL, InterfaceId(0));
+    pub(crate) fn start_host(&mut self, host: &Host, gateways: &[IpAddr], now: Instant) {
+        let (table, id, addresses) = (TableId::GLOBAL, ADAPTER, &host.addresses);
+        self.adapter = Some(Adapter::new(host, &self.links));
         let interface = Interface {
             name: HOST_INTERFACE.to_owned(),
             table,
@@ -143,6 +160,9 @@ impl Node {
     }
 
     pub(crate) fn report_link(&mut self, name: &str, now: Instant) {
+        if let Some(adapter) = &self.adapter {
+            return self.engine.set_link(ADAPTER, Some(adapter.link(&self.links)), false);
+        }
         let Some(interface) = self.interface(name) else { return };
         let loopback = (name == "lo").then(|| Link { up: true, mtu: 65_536, ..Link::default() });
         let link = self.links.get(name).cloned().or(loopback);
@@ -157,15 +177,20 @@ impl Node {
     }
 
     pub(crate) fn receive(&mut self, interface: &str, frame: &[u8], now: Instant) {
-        if let Some(interface) = self.interface(interface) {
-            let mut buffer = [&[0; HEADROOM], frame].concat();
-            self.engine.receive(
-                interface,
-                Packet::new(&mut buffer),
-                Offload::default(),
-                now,
-                &mut self.output,
-            );
+        let (interface, frame) = match &self.adapter {
+            Some(adapter) => (Some(ADAPTER), adapter.untag(frame)),
+            None => (self.interface(interface), Some(frame.to_vec())),
+        };
+        let (Some(interface), Some(frame)) = (interface, frame) else { return };
+        let reports = self.adapter.iter().flat_map(|adapter| adapter.answer(&frame));
+        self.output.frames.extend(reports.map(|report| (ADAPTER, report)));
+        let mut buffer = [&[0; HEADROOM], &frame[..]].concat();
+        let packet = Packet::new(&mut buffer);
+        self.engine.receive(interface, packet, Offload::default(), now, &mut self.output);
+        // On a LAN, requests and queries end in drops at many places, and no ping is the worse.
+        let is_drop = |step: &Observed| matches!(step, Observed::Packet(Step::Dropped(_)));
+        if self.output.steps.iter().any(is_drop) && describe_frame(&frame).is_none() {
+            self.output.steps.retain(|step| !is_drop(step));
         }
     }
 
@@ -181,6 +206,9 @@ impl Node {
     pub(crate) fn turn(&mut self, now: Instant) -> bool {
         self.engine.handle_timeout(now, &mut self.output);
         let Some(router) = &mut self.router else { return false };
+        while let Some(event) = self.engine.poll_event() {
+            router.handle_event(Event::Bridging(event), now);
+        }
         router.handle_timeout(now);
         let mut busy = router.work();
         if router.services.has_unsaved_assignments() {

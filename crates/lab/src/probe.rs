@@ -1,18 +1,20 @@
 //! Pings, and the story of each.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
 use etherparse::PacketBuilder;
-use sidway_engine::Step;
+use sidway_engine::{FrameStep, Step};
 use sidway_fib::TableId;
+use sidway_fib::bridging::Decision;
+use sidway_services::SidStatus;
 
-use crate::describe::describe;
+use crate::describe::{describe, describe_frame};
 use crate::network::Happening;
+use crate::node::Observed;
 use crate::{Network, Topology, Traffic};
 
-const ETHERNET_HEADER: usize = 14;
 /// Long enough for neighbour resolution to give up.
 const PATIENCE: Duration = Duration::from_secs(4);
 
@@ -90,7 +92,8 @@ impl Network {
         let ended = |happening: &Happening| {
             matches!(
                 happening,
-                Happening::Delivered { .. } | Happening::Step { step: Step::Dropped(_), .. }
+                Happening::Delivered { .. }
+                    | Happening::Step { step: Observed::Packet(Step::Dropped(_)), .. }
             )
         };
         if !self.happenings.iter().flatten().any(ended) {
@@ -105,7 +108,7 @@ impl Network {
         for happening in happenings {
             match happening {
                 Happening::Sent(frame) => {
-                    let text = frame.octets.get(ETHERNET_HEADER..).and_then(describe);
+                    let text = describe_frame(&frame.octets);
                     journey.hops.extend(
                         text.map(|text| Hop {
                             place: format!("{} > {}", frame.from, frame.to),
@@ -117,7 +120,11 @@ impl Network {
                     journey.returned |= node == sender
                         && describe(&packet).is_some_and(|text| text.ends_with("echo reply"));
                 }
-                Happening::Step { node, step } => {
+                Happening::Step { node, step: Observed::Frame(step, frame) } => {
+                    let text = describe_frame(&frame).map(|_| self.explain_frame(&node, step));
+                    journey.hops.extend(text.map(|text| Hop { text, place: node }));
+                }
+                Happening::Step { node, step: Observed::Packet(step) } => {
                     journey.hops.push(Hop { text: self.explain(&node, step), place: node.clone() });
                     if step == Step::AnsweredPing {
                         (journey.reached, journey.outward) = (Some(node), journey.hops.len());
@@ -131,6 +138,30 @@ impl Network {
         journey
     }
 
+    fn own_sid(&self, node: &str, sid: Ipv6Addr) -> Option<SidStatus<'_>> {
+        let mut sids = self.nodes[node].router.as_ref()?.services.sids();
+        sids.find(|own| own.sid.as_ref().is_ok_and(|(prefix, _)| prefix.contains(&sid)))
+    }
+
+    fn explain_frame(&self, node: &str, step: FrameStep) -> String {
+        match step {
+            FrameStep::Decided(Decision::Refused) => "refused",
+            FrameStep::Decided(Decision::Pseudowire) => "into the pseudowire",
+            FrameStep::Decided(Decision::Learned) => "bridged to a MAC that it has learned",
+            FrameStep::Decided(Decision::Installed) => "bridged to a MAC that it has been told of",
+            FrameStep::Decided(Decision::Gateway) => "bridged to the gateway",
+            FrameStep::Decided(Decision::Flooded) => "flooded",
+            FrameStep::Encapsulated { reduced: true } => "H.Encaps.L2.Red",
+            FrameStep::Encapsulated { reduced: false } => "H.Encaps.L2",
+            FrameStep::Decapsulated { sid } => {
+                let own = self.own_sid(node, sid);
+                return own
+                    .map_or("decapsulated".to_owned(), |own| format!("{} {sid}", own.behavior));
+            }
+        }
+        .to_owned()
+    }
+
     fn explain(&self, node: &str, step: Step) -> String {
         let services = self.nodes[node].router.as_ref().map(|router| &router.services);
         let table = |id| {
@@ -138,10 +169,7 @@ impl Network {
                 services.and_then(|services| services.table(id)?.vrf).map(|vrf| vrf.name.as_str()),
             )
         };
-        let own = |sid| {
-            let mut sids = services?.sids();
-            sids.find(|own| own.sid.as_ref().is_ok_and(|(prefix, _)| prefix.contains(&sid)))
-        };
+        let own = |sid| self.own_sid(node, sid);
         match step {
             Step::Encapsulated { table: id, reduced } => {
                 format!("H.Encaps{} from {}", if reduced { ".Red" } else { "" }, table(id))

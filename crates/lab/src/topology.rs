@@ -10,6 +10,7 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use sidway_daemon::Config;
 use sidway_daemon::document::{Document, Problems, Source, printable};
+use sidway_fib::Mac;
 
 const LAB_FILE: &str = "lab.toml";
 pub(crate) const HOST_INTERFACE: &str = "eth0";
@@ -40,6 +41,18 @@ pub(crate) struct Host {
     pub(crate) addresses: Vec<IpNet>,
     /// Unless given: the addresses of the router at the other end of its link.
     pub(crate) gateways: Option<Vec<IpAddr>>,
+    mac: Option<String>,
+    /// It tags all that it sends, and takes nothing else.
+    pub(crate) vlan: Option<u16>,
+    /// With several links: each flow takes one, or else each frame takes all.
+    #[serde(default = "yes")]
+    pub(crate) lag: bool,
+}
+
+impl Host {
+    pub(crate) fn mac(&self) -> Option<Mac> {
+        self.mac.as_ref()?.parse().ok().filter(|mac: &Mac| !mac.is_group())
+    }
 }
 
 #[derive(Deserialize)]
@@ -50,7 +63,7 @@ pub(crate) struct Link {
     pub(crate) mtu: u16,
 }
 
-/// `node:interface`, or a host's name alone.
+/// `node:interface`, or a host's name alone for its `eth0`.
 #[derive(Clone, PartialEq, Eq, Hash, Deserialize)]
 #[serde(from = "String")]
 pub(crate) struct End {
@@ -192,7 +205,15 @@ impl Topology {
 
     fn check_hosts(&self, problems: &mut Problems) {
         let mut names: HashSet<_> = self.routers.keys().collect();
-        for (index, Host { name, .. }) in self.hosts.iter().enumerate() {
+        for (index, host @ Host { name, .. }) in self.hosts.iter().enumerate() {
+            if host.mac.is_some() && host.mac().is_none() {
+                let (place, fix) = (format!("host[{index}].mac"), r#"write "02:00:00:00:00:01""#);
+                problems.add(place, "this is not a unicast MAC address", fix);
+            }
+            if host.vlan.is_some_and(|vlan| !(1..=4094).contains(&vlan)) {
+                let place = format!("host[{index}].vlan");
+                problems.add(place, "this is not a VLAN id", "write 1 to 4094");
+            }
             let place = format!("host[{index}].name");
             if !is_name(name) {
                 problems.add(
@@ -250,12 +271,6 @@ impl Topology {
                         "router file or [[host]]",
                         &end.node,
                         known.map(String::as_str),
-                    );
-                } else if end.interface != HOST_INTERFACE {
-                    problems.add(
-                        &place,
-                        "a host has only one interface",
-                        format!("write \"{}\" alone", end.node),
                     );
                 }
                 if !used.insert(end) {

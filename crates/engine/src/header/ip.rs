@@ -13,6 +13,13 @@ pub(crate) struct Ip<'a>(&'a [u8]);
 impl<'a> Ip<'a> {
     /// Checks the header, and cuts off whatever follows the packet, such as Ethernet padding.
     pub(crate) fn check(packet: &mut Packet<'_>) -> Result<(), DropReason> {
+        let length = Ip::whole(packet)?.len();
+        packet.truncate(length);
+        Ok(())
+    }
+
+    /// The same, for a packet that is only to be read.
+    pub(crate) fn whole(packet: &[u8]) -> Result<&[u8], DropReason> {
         let ip = Ip::peek(packet).ok_or(DropReason::Malformed)?;
         let (header, total) = match ip.is_v4() {
             true => (ipv4::header_length(packet), get_u16(packet, ipv4::TOTAL_LENGTH).into()),
@@ -24,8 +31,7 @@ impl<'a> Ip<'a> {
         if ip.is_v4() && !Sum::default().verifies(&packet[..header]) {
             return Err(DropReason::BadChecksum);
         }
-        packet.truncate(total);
-        Ok(())
+        Ok(&packet[..total])
     }
 
     /// Checks only that the header is there.
@@ -107,8 +113,15 @@ impl<'a> Ip<'a> {
     /// The sum that the checksum of an upper layer of `length` octets starts from.
     pub(crate) fn pseudo_header(self, protocol: u8, length: usize) -> Sum {
         match protocol {
-            protocol::ICMP => Sum::default(),
+            protocol::ICMP | protocol::IGMP => Sum::default(),
             _ => Sum::pseudo_header(self.source(), self.destination(), protocol, length),
+        }
+    }
+
+    pub(crate) fn octets(address: IpAddr) -> Vec<u8> {
+        match address {
+            IpAddr::V4(address) => address.octets().into(),
+            IpAddr::V6(address) => address.octets().into(),
         }
     }
 

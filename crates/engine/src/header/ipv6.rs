@@ -1,6 +1,6 @@
 //! The IPv6 header and its extension headers (RFC 8200).
 
-use std::net::Ipv6Addr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
 use super::put_u16;
@@ -14,6 +14,7 @@ pub(crate) const HOP_LIMIT: usize = 7;
 pub(crate) const SOURCE: usize = 8;
 pub(crate) const DESTINATION: usize = 24;
 pub(crate) const MINIMUM_MTU: usize = 1280;
+pub(crate) const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 
 /// Offsets in a routing header.
 pub(crate) const ROUTING_TYPE: usize = 2;
@@ -31,6 +32,15 @@ pub(crate) struct Header {
 }
 
 impl Header {
+    /// For a packet of the router's own.
+    pub(crate) fn plain(from: IpAddr, to: IpAddr, next_header: u8, hop_limit: u8) -> Self {
+        let [source, destination] = [from, to].map(|address| match address {
+            IpAddr::V4(address) => address.to_ipv6_mapped(),
+            IpAddr::V6(address) => address,
+        });
+        Self { traffic_class: 0, flow_label: 0, next_header, hop_limit, source, destination }
+    }
+
     pub(crate) fn push(&self, packet: &mut Packet<'_>) {
         let payload_length = packet.len();
         let out = packet.push(LENGTH);

@@ -4,6 +4,8 @@ pub(crate) mod ethernet;
 mod ip;
 pub(crate) mod ipv4;
 pub(crate) mod ipv6;
+pub(crate) mod membership;
+pub(crate) mod resolution;
 pub(crate) mod srh;
 
 pub(crate) use ip::Ip;
@@ -12,6 +14,7 @@ pub(crate) use ip::Ip;
 pub(crate) mod protocol {
     pub(crate) const HOP_BY_HOP: u8 = 0;
     pub(crate) const ICMP: u8 = 1;
+    pub(crate) const IGMP: u8 = 2;
     pub(crate) const IPV4: u8 = 4;
     pub(crate) const TCP: u8 = 6;
     pub(crate) const UDP: u8 = 17;
@@ -20,7 +23,9 @@ pub(crate) mod protocol {
     pub(crate) const FRAGMENT: u8 = 44;
     pub(crate) const ICMPV6: u8 = 58;
     pub(crate) const DESTINATION_OPTIONS: u8 = 60;
+    pub(crate) const PIM: u8 = 103;
     pub(crate) const SCTP: u8 = 132;
+    pub(crate) const ETHERNET: u8 = 143;
 }
 
 /// The `N` octets at `offset`, which the caller has checked to be there.

@@ -192,7 +192,7 @@ proptest! {
         let length = frame.len();
         damage.into_iter().for_each(|(at, octet)| frame[at % length] = octet);
         frame.truncate(cut);
-        let sent = Rig::new().frame(interface, &frame, Offload { checksum, segment_size });
+        let sent = Rig::new().frame(interface, &frame, Offload { checksum, segment_size, tag: None });
         prop_assert!(interface == CORE || sent.0.iter().all(|(out, _)| *out != BLUE));
     }
 }

@@ -44,7 +44,7 @@ fn data() -> Vec<u8> {
 #[test]
 fn an_oversized_tcp_frame_becomes_the_segments_that_hardware_would_make() {
     for (from, to, header) in ENDS {
-        let offload = Offload { checksum: Some((14 + header, 16)), segment_size: 1400 };
+        let offload = Offload { checksum: Some((14 + header, 16)), segment_size: 1400, tag: None };
         let sent =
             Rig::new().frame(RED, &framed(&tcp((from, to), 64, 0, true, &data())), offload).0;
         assert_eq!(sent.len(), 43);
@@ -62,7 +62,7 @@ fn an_oversized_udp_frame_becomes_datagrams() {
             start(from, to, ttl, index, 17).udp(1, 2).write(&mut packet, payload).unwrap();
             packet
         };
-        let offload = Offload { checksum: Some((14 + header, 6)), segment_size: 1200 };
+        let offload = Offload { checksum: Some((14 + header, 6)), segment_size: 1200, tag: None };
         let sent = Rig::new().frame(RED, &framed(&datagram(64, 0, &data())), offload).0;
         assert_eq!(sent.len(), 51);
         for (index, ((_, frame), part)) in (0..).zip(sent.iter().zip(data().chunks(1200))) {
@@ -76,8 +76,9 @@ fn linux_sends_srv6_packets_unsegmented_too() {
     let ends = ("10.0.2.2", "10.0.1.2");
     let srh = [&[4, 2, 4, 0, 0, 0, 0, 0][..], &v6(DT4).octets()].concat();
     let frame = framed(&outer(DT4, 43, &srh, &tcp(ends, 64, 0, true, &data()[..2800])));
-    let sent =
-        Rig::new().frame(CORE, &frame, Offload { checksum: Some((98, 16)), segment_size: 1400 }).0;
+    let sent = Rig::new()
+        .frame(CORE, &frame, Offload { checksum: Some((98, 16)), segment_size: 1400, tag: None })
+        .0;
     let expected =
         [tcp(ends, 63, 0, false, &data()[..1400]), tcp(ends, 63, 1, true, &data()[1400..2800])];
     assert_eq!(sent.iter().map(|(_, frame)| frame[14..].to_vec()).collect::<Vec<_>>(), expected);
@@ -91,7 +92,7 @@ fn an_unfinished_checksum_is_finished() {
     let sent = Rig::new().frame(
         RED,
         &framed(&packet),
-        Offload { checksum: Some((34, 6)), segment_size: 0 },
+        Offload { checksum: Some((34, 6)), segment_size: 0, tag: None },
     );
     assert_eq!(sent.only(CORE)[40..], udp("10.0.1.2", "10.0.2.2", 63, 1, 101));
 }
@@ -103,7 +104,7 @@ fn sctp_gets_its_crc() {
     let sent = Rig::new().frame(
         RED,
         &framed(&packet),
-        Offload { checksum: Some((54, 8)), segment_size: 0 },
+        Offload { checksum: Some((54, 8)), segment_size: 0, tag: None },
     );
     // The well-known CRC32c of 32 zero octets.
     assert_eq!(sent.only(CORE)[88..92], [0xaa, 0x36, 0x91, 0x8a]);

@@ -56,7 +56,7 @@ pub enum Event {
         versions: Versions,
     },
     /// A leave has been heard, whether or not a join had been, and the circuit is being queried.
-    /// Further leaves are ignored for that long (RFC 9251 §6.2).
+    /// Further leaves are ignored for that long, or until a report comes (RFC 9251 §6.2).
     Leaving {
         bridge: BridgeId,
         circuit: CircuitId,

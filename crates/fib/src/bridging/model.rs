@@ -87,8 +87,8 @@ pub enum Attachment {
 pub enum Role {
     /// Single-homed, or the designated forwarder.
     Forwarder,
-    /// All-active, and not the designated forwarder: a bridge floods nothing to it, whether from
-    /// the core or from another circuit. To a pseudowire it is the same as `Forwarder`.
+    /// All-active, and not the designated forwarder: of what a bridge floods, it gets only the
+    /// unicast from End.DT2U. To a pseudowire it is the same as `Forwarder`.
     NonDesignated,
     /// Single-active, and not the designated forwarder: nothing passes either way.
     Blocked,
@@ -101,6 +101,7 @@ pub struct Gateway {
     /// and its subnets and addresses need their routes as any other's do. Its neighbours are the
     /// bridge's bindings, learned or given; for one that is missing, it floods a request.
     pub interface: InterfaceId,
+    /// Not the global one.
     pub table: TableId,
     /// This and the addresses may be the same on every PE: what is for them never crosses the core.
     pub mac: Mac,

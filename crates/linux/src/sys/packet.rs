@@ -131,6 +131,7 @@ impl ReceiveBatch {
             let offload = Offload {
                 checksum: (header[0] & NEEDS_CHECKSUM != 0).then(|| (field(6), field(8))),
                 segment_size: if header[1] == 0 { 0 } else { field(4) },
+                tag: None,
             };
             Some((Packet::new(buffer), offload))
         })

@@ -1,5 +1,7 @@
 //! The forwarding model, in the shape that lookups want.
 
+mod bridging;
+
 use std::cell::Cell;
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -7,12 +9,15 @@ use hashbrown::HashMap;
 use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::PrefixMap;
 use prefix_trie::joint::JointPrefixMap;
+use sidway_fib::bridging::{BridgeId, Endpoint::Flood};
 use sidway_fib::{
     Change, Count, Counters, Endpoint, Entry, GroupId, InterfaceId, Key, Link, MOST_SEGMENTS, Mac,
     NextHop, Policy, PolicyCount, PolicyId, Settings, SteeringId, TableId,
 };
 
 use crate::headend::LONGEST_PATH;
+use bridging::Bridging;
+pub(crate) use bridging::{Bridge, Circuit};
 
 /// Ids index arrays, so a wild one must not size them.
 const HIGHEST_ID: u32 = 1 << 26;
@@ -29,10 +34,13 @@ pub(crate) struct Tables {
     steerings: Slots<PolicyId>,
     ports: Slots<Port>,
     sids: PrefixMap<Ipv6Net, Sid>,
+    bridging: Bridging,
 }
 
 pub(crate) struct Sid {
     pub(crate) endpoint: Endpoint,
+    /// The length of its prefix, after which its argument begins.
+    pub(crate) bits: u8,
     pub(crate) processed: Counter,
 }
 
@@ -63,6 +71,8 @@ impl InstalledPolicy {
 pub(crate) struct Port {
     pub(crate) table: TableId,
     pub(crate) shared: bool,
+    /// For a gateway: where its frames go.
+    pub(crate) bridge: Option<BridgeId>,
     pub(crate) boundary: Option<Vec<Ipv6Net>>,
     pub(crate) received: Counter,
     pub(crate) sent: Counter,
@@ -83,6 +93,11 @@ impl Counter {
 }
 
 impl Port {
+    fn new(table: TableId) -> Self {
+        let (shared, bridge, boundary, received, sent, configured, link) = Default::default();
+        Self { table, shared, bridge, boundary, received, sent, configured, link }
+    }
+
     pub(crate) fn mac(&self) -> Mac {
         self.link.mac
     }
@@ -134,7 +149,7 @@ impl Tables {
             Change::Remove(Key::Interface(id)) => self.ports.remove(id.0),
             Change::Remove(Key::Policy(id)) => self.policies.remove(id.0),
             Change::Remove(Key::Steering(id)) => self.steerings.remove(id.0),
-            Change::Remove(Key::Bridging(_)) => {}
+            Change::Remove(Key::Bridging(key)) => self.remove_bridging(*key),
             Change::Remove(Key::Group(id)) => self.groups.remove(id.0),
             Change::Remove(Key::Route(table, prefix)) => {
                 self.routes.get_mut(table.0).and_then(|routes| routes.remove(prefix));
@@ -150,18 +165,10 @@ impl Tables {
             Entry::Settings(settings) => self.settings = *settings,
             Entry::Table { id, .. } => drop(self.routes.slot(id.0)?.get_or_insert_default()),
             Entry::Interface { id, interface } => {
-                let port = self.ports.slot(id.0)?.get_or_insert_with(|| {
-                    let (received, sent, configured, link) = Default::default();
-                    Port {
-                        table: interface.table,
-                        shared: false,
-                        boundary: None,
-                        received,
-                        sent,
-                        configured,
-                        link,
-                    }
-                });
+                let port = self.ports.slot(id.0)?.get_or_insert_with(|| Port::new(interface.table));
+                if port.bridge.is_some() {
+                    return Err("its id is a gateway's");
+                }
                 (port.table, port.configured) = (interface.table, interface.addresses.clone());
                 port.boundary.clone_from(&interface.boundary);
             }
@@ -172,19 +179,9 @@ impl Tables {
                 self.policies.slot(id.0)?.get_or_insert_default().replace(policy);
             }
             Entry::Steering { id, policy } => *self.steerings.slot(id.0)? = *policy,
-            Entry::Bridging(_) | Entry::Sid { endpoint: Endpoint::Bridging(_), .. } => {
-                return Err("the engine does not bridge");
-            }
+            Entry::Bridging(entry) => self.set_bridging(entry)?,
             Entry::Group { id, hops } => {
-                let unfit = |hop: &NextHop| match hop {
-                    NextHop::Encapsulate { segments } => {
-                        !(1..=LONGEST_PATH).contains(&segments.len())
-                    }
-                    _ => false,
-                };
-                if hops.iter().any(unfit) {
-                    return Err(UNFIT_LIST);
-                }
+                check_lists(hops)?;
                 *self.groups.slot(id.0)? = Some(hops.clone());
             }
             Entry::Route { table, prefix, group, underlay, .. } => {
@@ -195,10 +192,15 @@ impl Tables {
                     .insert(*prefix, *group);
                 self.set_underlay(*table, *prefix, *underlay);
             }
+            Entry::Sid {
+                endpoint: Endpoint::Bridging(Flood { argument_bits: 33.., .. }), ..
+            } => {
+                return Err("its argument has more than 32 bits");
+            }
             Entry::Sid { prefix, endpoint } => {
                 let processed = self.sids.remove(prefix).map(|old| old.processed);
                 let (endpoint, processed) = (endpoint.clone(), processed.unwrap_or_default());
-                self.sids.insert(*prefix, Sid { endpoint, processed });
+                self.sids.insert(*prefix, Sid { endpoint, bits: prefix.prefix_len(), processed });
             }
         }
         Ok(())
@@ -272,9 +274,18 @@ impl Tables {
             policies: self.policies.iter().map(|(id, p)| (PolicyId(id), p.count())).collect(),
             received: ports(|port| &port.received),
             sent: ports(|port| &port.sent),
+            circuits: self.bridging.counts(),
             ..Counters::default()
         }
     }
+}
+
+fn check_lists<'a>(hops: impl IntoIterator<Item = &'a NextHop>) -> Result<(), &'static str> {
+    let fits = |hop: &NextHop| match hop {
+        NextHop::Encapsulate { segments } => (1..=LONGEST_PATH).contains(&segments.len()),
+        _ => true,
+    };
+    hops.into_iter().all(fits).then_some(()).ok_or(UNFIT_LIST)
 }
 
 struct Slots<T>(Vec<Option<T>>);
@@ -302,8 +313,12 @@ impl<T> Slots<T> {
         Ok(&mut self.0[id as usize])
     }
 
+    fn take(&mut self, id: u32) -> Option<T> {
+        self.0.get_mut(id as usize)?.take()
+    }
+
     fn remove(&mut self, id: u32) {
-        self.0.get_mut(id as usize).map(Option::take);
+        self.take(id);
     }
 
     fn iter(&self) -> impl Iterator<Item = (u32, &T)> {
