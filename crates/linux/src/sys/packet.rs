@@ -21,13 +21,15 @@ const SOCKET_BUFFER: c_int = 4 << 20;
 pub(crate) struct PacketSocket(Socket);
 
 impl PacketSocket {
-    /// What it sends carries `mark`. It receives nothing until it is given a filter.
-    pub(crate) fn open(index: u32, mark: u32) -> io::Result<Self> {
+    /// What it sends carries `mark`. It receives nothing until it is given a filter. With
+    /// `bridged`, it can then get the frames for any MAC, and their tags.
+    pub(crate) fn open(index: u32, mark: u32, bridged: bool) -> io::Result<Self> {
         let socket = Socket::new(Domain::PACKET, Type::RAW.nonblocking(), None)?;
         socket.attach_filter(&[SockFilter::new(libc::BPF_RET as u16, 0, 0, 0)])?;
         socket.set_mark(mark)?;
         set_option(&socket, SOL_PACKET, libc::PACKET_VNET_HDR, &1)?;
         set_option(&socket, SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, &1)?;
+        set_option(&socket, SOL_PACKET, libc::PACKET_AUXDATA, &c_int::from(bridged))?;
         for (forced, plain) in
             [(libc::SO_RCVBUFFORCE, libc::SO_RCVBUF), (libc::SO_SNDBUFFORCE, libc::SO_SNDBUF)]
         {
@@ -36,7 +38,8 @@ impl PacketSocket {
                 .or_else(|_| set_option(&socket, SOL_SOCKET, plain, &SOCKET_BUFFER))?;
         }
         // Neighbour solicitations go to groups that the host has not joined.
-        let (mr_ifindex, mr_type) = (index as c_int, libc::PACKET_MR_ALLMULTI as u16);
+        let mode = if bridged { libc::PACKET_MR_PROMISC } else { libc::PACKET_MR_ALLMULTI };
+        let (mr_ifindex, mr_type) = (index as c_int, mode as u16);
         let membership = libc::packet_mreq { mr_ifindex, mr_type, mr_alen: 0, mr_address: [0; 8] };
         set_option(&socket, SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &membership)?;
         let address = libc::sockaddr_ll {
@@ -75,9 +78,30 @@ impl AsFd for PacketSocket {
     }
 }
 
+/// Room for the one control message that a socket may be asked for. The kernel takes a frame's
+/// outer tag off before anyone sees it, and this is where it goes.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Control {
+    header: libc::cmsghdr,
+    data: libc::tpacket_auxdata,
+}
+
+impl Control {
+    // SAFETY: both are C structures, for which all zeros is a valid value.
+    const NONE: Self = unsafe { std::mem::zeroed() };
+
+    fn tag(&self) -> Option<[u8; 4]> {
+        let libc::tpacket_auxdata { tp_status, tp_vlan_tpid, tp_vlan_tci, .. } = self.data;
+        let tag = u32::from(tp_vlan_tpid) << 16 | u32::from(tp_vlan_tci);
+        (tp_status & libc::TP_STATUS_VLAN_VALID != 0).then_some(tag.to_be_bytes())
+    }
+}
+
 /// Calls `recvmmsg` or `sendmmsg`, through `call`, with one message for each of `parts`.
 fn transfer<'a>(
     parts: impl Iterator<Item = &'a mut [u8]>,
+    controls: &mut [Control],
     call: impl FnOnce(*mut libc::mmsghdr, u32) -> c_int,
     mut done: impl FnMut(usize),
 ) -> io::Result<()> {
@@ -90,6 +114,10 @@ fn transfer<'a>(
         (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (vector, 1);
         count += 1;
     }
+    for (message, control) in messages.iter_mut().zip(controls) {
+        message.msg_hdr.msg_controllen = size_of::<Control>() as _;
+        message.msg_hdr.msg_control = std::ptr::from_mut(control).cast();
+    }
     let transferred = check(call(messages.as_mut_ptr(), count))?;
     messages[..transferred as usize].iter().for_each(|message| done(message.msg_len as usize));
     Ok(())
@@ -98,18 +126,21 @@ fn transfer<'a>(
 pub(crate) struct ReceiveBatch {
     slots: Vec<u8>,
     lengths: Vec<usize>,
+    controls: [Control; BATCH],
 }
 
 impl ReceiveBatch {
     pub(crate) fn new() -> Self {
-        Self { slots: vec![0; BATCH * SLOT], lengths: Vec::with_capacity(BATCH) }
+        let (slots, lengths) = (vec![0; BATCH * SLOT], Vec::with_capacity(BATCH));
+        Self { slots, lengths, controls: [Control::NONE; BATCH] }
     }
 
     pub(crate) fn read(&mut self, socket: &PacketSocket) -> io::Result<()> {
+        self.controls[..self.lengths.len()].fill(Control::NONE);
         self.lengths.clear();
         let parts =
             self.slots.chunks_exact_mut(SLOT).map(|slot| &mut slot[HEADROOM - OFFLOAD_HEADER..]);
-        // SAFETY: each message points at a slot of ours, which is borrowed for the whole call.
+        // SAFETY: each message points at a slot and a control, which are borrowed for the whole call.
         let call = |messages, count| unsafe {
             libc::recvmmsg(
                 socket.0.as_raw_fd(),
@@ -119,19 +150,20 @@ impl ReceiveBatch {
                 std::ptr::null_mut(),
             )
         };
-        transfer(parts, call, |length| self.lengths.push(length))
+        transfer(parts, &mut self.controls, call, |length| self.lengths.push(length))
     }
 
     /// `None` stands for a frame that was too long for its slot.
     pub(crate) fn frames(&mut self) -> impl Iterator<Item = Option<(Packet<'_>, Offload)>> {
-        self.slots.chunks_exact_mut(SLOT).zip(&self.lengths).map(|(slot, length)| {
+        let received = self.lengths.iter().zip(&self.controls);
+        self.slots.chunks_exact_mut(SLOT).zip(received).map(|(slot, (length, control))| {
             let buffer = slot.get_mut(..HEADROOM + length.checked_sub(OFFLOAD_HEADER)?)?;
             let header = &buffer[HEADROOM - OFFLOAD_HEADER..];
             let field = |offset: usize| u16::from_ne_bytes([header[offset], header[offset + 1]]);
             let offload = Offload {
                 checksum: (header[0] & NEEDS_CHECKSUM != 0).then(|| (field(6), field(8))),
                 segment_size: if header[1] == 0 { 0 } else { field(4) },
-                tag: None,
+                tag: control.tag(),
             };
             Some((Packet::new(buffer), offload))
         })
@@ -165,7 +197,7 @@ impl SendBatch {
             let call = |messages, count| unsafe {
                 libc::sendmmsg(socket.0.as_raw_fd(), messages, count, 0)
             };
-            if transfer(parts, call, |_| next += 1).is_err() {
+            if transfer(parts, &mut [], call, |_| next += 1).is_err() {
                 (next, failed) = (next + 1, failed + 1);
             }
         }

@@ -82,10 +82,11 @@ impl Program {
         program
     }
 
-    /// For a customer interface, of which the host gets nothing. Tagged frames go to neither side.
-    pub(super) fn customer(side: Side) -> Self {
+    /// For a customer interface, of which the host gets nothing. Unless it is `bridged`, tagged
+    /// frames go to neither side.
+    pub(super) fn customer(side: Side, bridged: bool) -> Self {
         let mut program = Self::default();
-        if side == Side::Engine {
+        if side == Side::Engine && !bridged {
             program.load(BPF_W, VLAN_PRESENT).end_if(BPF_JEQ, 1, 0);
         }
         program.end(side.verdict(Side::Engine));

@@ -5,12 +5,13 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, mpsc};
 use std::task::{self, Context, Wake, Waker};
 use std::time::{Duration, Instant};
 
 use sidway_engine::{DropReason, Engine, Sink};
-use sidway_fib::{Change, Event, InterfaceId, Key, Link, Probe, Refusal, TableId};
+use sidway_fib::{Change, Event, InterfaceId, Key, Link, Probe, Refusal, TableId, bridging};
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::Punts;
@@ -19,6 +20,10 @@ use crate::sys::poll::Poll;
 
 /// How many packets are read from a VRF's host stack in one turn.
 const STACK_BATCH: usize = 64;
+/// Beyond this, what the bridges have learned stays in the engine, which then learns less.
+const MOST_UNREAD: usize = 4096;
+/// How long the router is given to read those.
+const READING_TIME: Duration = Duration::from_millis(5);
 
 pub(super) enum Command {
     /// With what the host has refused of them.
@@ -35,6 +40,7 @@ pub(super) enum Command {
     Stack(TableId, File),
     Counters,
     Trace(Probe),
+    TraceFrame(bridging::Probe),
 }
 
 /// The thread ends when this is dropped.
@@ -72,6 +78,7 @@ pub(super) fn spawn(
     seed: u64,
     punts: Option<Punts>,
     events: UnboundedSender<Event>,
+    unread: Arc<AtomicUsize>,
 ) -> io::Result<Handle> {
     let ((commands, inbox), (bell, ear)) = (mpsc::channel(), UnixDatagram::pair()?);
     bell.set_nonblocking(true)?;
@@ -80,7 +87,8 @@ pub(super) fn spawn(
     let handle = Handle { commands, bell: bell.clone() };
     let outputs = Outputs { punts, ..Outputs::default() };
     std::thread::Builder::new().name("forwarder".to_owned()).spawn(move || {
-        let mut forwarder = Forwarder { engine: Engine::new(seed), outputs, events, answer: None };
+        let engine = Engine::new(seed);
+        let mut forwarder = Forwarder { engine, outputs, events, unread, answer: None };
         if let Err(error) = forwarder.run(&inbox, &ear, &bell) {
             forwarder.report(Event::Stopped(Some(format!("cannot wait for frames: {error}"))));
         }
@@ -92,6 +100,7 @@ struct Forwarder {
     engine: Engine,
     outputs: Outputs,
     events: UnboundedSender<Event>,
+    unread: Arc<AtomicUsize>,
     answer: Option<Event>,
 }
 
@@ -149,6 +158,7 @@ impl Forwarder {
         let mut packet = vec![0; u16::MAX.into()];
         self.read_punts(bell, Instant::now());
         loop {
+            let pause = self.report_learned();
             // One command for each round of frames, so that neither starves the other.
             let timeout = match inbox.try_recv() {
                 Ok(command) => {
@@ -157,7 +167,8 @@ impl Forwarder {
                 }
                 Err(mpsc::TryRecvError::Disconnected) => return Ok(()),
                 Err(mpsc::TryRecvError::Empty) => {
-                    self.engine.deadline().map(|at| at.saturating_duration_since(Instant::now()))
+                    let until = |at: Instant| at.saturating_duration_since(Instant::now());
+                    self.engine.deadline().map(until).into_iter().chain(pause).min()
                 }
             };
             let Outputs { ports, stacks, .. } = &self.outputs;
@@ -261,6 +272,10 @@ impl Forwarder {
                 let fate = self.engine.trace(&probe, Instant::now(), &mut self.outputs);
                 self.report(Event::Traced(Some(fate)));
             }
+            Command::TraceFrame(probe) => {
+                let fate = self.engine.trace_frame(&probe, Instant::now(), &mut self.outputs);
+                self.report_bridging(bridging::Event::Traced(Some(fate)));
+            }
             Command::Counters => {
                 let overflows = self
                     .outputs
@@ -271,6 +286,20 @@ impl Forwarder {
                 self.report(Event::Counters(self.engine.counters()));
             }
         }
+    }
+
+    /// Returns when to try again, if some may be left.
+    fn report_learned(&mut self) -> Option<Duration> {
+        while self.unread.load(Ordering::Relaxed) < MOST_UNREAD {
+            let event = self.engine.poll_event()?;
+            self.report_bridging(event);
+        }
+        Some(READING_TIME)
+    }
+
+    fn report_bridging(&self, event: bridging::Event) {
+        self.unread.fetch_add(1, Ordering::Relaxed);
+        self.report(Event::Bridging(event));
     }
 
     fn report(&self, event: Event) {

@@ -72,6 +72,7 @@ impl Host {
                     Some(Request::Apply(changes)) => self.apply(changes).await?,
                     Some(Request::Counters) => self.forwarder.send(Command::Counters),
                     Some(Request::Trace(probe)) => self.forwarder.send(Command::Trace(probe)),
+                    Some(Request::TraceFrame(probe)) => self.forwarder.send(Command::TraceFrame(probe)),
                     Some(Request::Stop) | None => return self.clean_up().await,
                 },
                 Some(SocketRequest { table, domain, reply }) = sockets.recv() => {

@@ -7,6 +7,7 @@
 
 mod filters;
 mod forwarder;
+mod gateways;
 mod host;
 mod ports;
 mod punt;
@@ -14,9 +15,11 @@ mod routes;
 mod stack;
 
 use std::io;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::{Context, Poll, ready};
 
-use sidway_fib::{Capabilities, Change, Dataplane, Event, Probe};
+use sidway_fib::{Capabilities, Change, Dataplane, Event, Probe, bridging};
 use tokio::sync::mpsc;
 
 use crate::VrfSockets;
@@ -26,12 +29,15 @@ enum Request {
     Apply(Vec<Change>),
     Counters,
     Trace(Probe),
+    TraceFrame(bridging::Probe),
     Stop,
 }
 
 pub struct Userspace {
     requests: mpsc::UnboundedSender<Request>,
     events: mpsc::UnboundedReceiver<Event>,
+    /// How many of them are about bridging.
+    unread: Arc<AtomicUsize>,
 }
 
 impl Userspace {
@@ -50,7 +56,8 @@ impl Userspace {
     fn spawn(seed: u64, punts: Option<Punts>) -> io::Result<(Box<dyn Dataplane>, VrfSockets)> {
         let ((requests, inbox), (outbox, events)) =
             (mpsc::unbounded_channel(), mpsc::unbounded_channel());
-        let forwarder = forwarder::spawn(seed, punts, outbox.clone())?;
+        let unread = Arc::default();
+        let forwarder = forwarder::spawn(seed, punts, outbox.clone(), Arc::clone(&unread))?;
         let host = host::Host::new(forwarder, outbox.clone())?;
         let (sockets, socket_requests) = VrfSockets::channel();
         tokio::spawn(async move {
@@ -61,7 +68,7 @@ impl Userspace {
                 .map(|error| format!("netlink failed: {error}"));
             let _unheard = outbox.send(Event::Stopped(failure));
         });
-        Ok((Box::new(Self { requests, events }), sockets))
+        Ok((Box::new(Self { requests, events, unread }), sockets))
     }
 
     fn send(&self, request: Request) {
@@ -87,11 +94,20 @@ impl Dataplane for Userspace {
         self.send(Request::Trace(probe));
     }
 
+    fn trace_frame(&mut self, probe: bridging::Probe) -> bool {
+        self.send(Request::TraceFrame(probe));
+        true
+    }
+
     fn prune(&mut self) {}
 
     fn poll_event(&mut self, context: &mut Context<'_>) -> Poll<Event> {
         let ended = || Event::Stopped(Some("its tasks have ended".to_owned()));
-        self.events.poll_recv(context).map(|event| event.unwrap_or_else(ended))
+        let event = ready!(self.events.poll_recv(context)).unwrap_or_else(ended);
+        if let Event::Bridging(_) = event {
+            self.unread.fetch_sub(1, Ordering::Relaxed);
+        }
+        Poll::Ready(event)
     }
 
     fn stop(&mut self, _keep: bool) {

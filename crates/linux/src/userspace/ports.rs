@@ -10,6 +10,7 @@ use sidway_fib::{Change, Entry, Interface, InterfaceId, Key, Link, TableId};
 
 use super::filters::{MARK, Side};
 use super::forwarder::{Command, Handle};
+use super::gateways::Gateways;
 use crate::addresses::{self, Addresses, Placed};
 use crate::bpf::Program;
 use crate::netlink::{Hook, HostAddress, HostLink, Netlink};
@@ -18,6 +19,7 @@ use crate::sys::packet::PacketSocket;
 #[derive(Default)]
 pub(super) struct Ports {
     ports: BTreeMap<InterfaceId, Port>,
+    gateways: Gateways,
     source: Option<Ipv6Addr>,
     addresses: Addresses,
     /// The links that have our filters. At first, a router that was killed may have left them on
@@ -45,6 +47,10 @@ impl Port {
     fn is_core(&self) -> bool {
         self.interface.table == TableId::GLOBAL
     }
+
+    fn is_bridged(&self) -> bool {
+        self.interface.table == TableId::BRIDGED
+    }
 }
 
 impl Ports {
@@ -53,7 +59,10 @@ impl Ports {
         match change {
             Change::Set(Entry::Settings(settings)) => self.source = settings.source,
             Change::Set(Entry::Interface { id, interface }) => match self.ports.get_mut(id) {
-                Some(port) => port.interface = interface.clone(),
+                Some(port) => {
+                    port.attached.take_if(|_| port.interface.table != interface.table);
+                    port.interface = interface.clone();
+                }
                 None => drop(self.ports.insert(
                     *id,
                     Port {
@@ -65,7 +74,7 @@ impl Ports {
                 )),
             },
             Change::Remove(Key::Interface(id)) => drop(self.ports.remove(id)),
-            _ => return false,
+            _ => return self.gateways.apply(change),
         }
         true
     }
@@ -95,7 +104,7 @@ impl Ports {
             let found = port.link.iter().flat_map(|(_, link)| &link.addresses);
             port.interface.addresses.iter().chain(found)
         });
-        all.copied().collect()
+        all.chain(self.gateways.addresses_in(table)).copied().collect()
     }
 
     pub(super) async fn reconcile(
@@ -215,7 +224,7 @@ impl Port {
         let mut attached = match self.attached.take() {
             Some(attached) => attached,
             None => {
-                let socket = PacketSocket::open(link.index, MARK)
+                let socket = PacketSocket::open(link.index, MARK, self.is_bridged())
                     .map_err(|e| format!("cannot open a packet socket: {e}"))?;
                 Attachment { index: link.index, socket: Arc::new(socket), host: None }
             }
@@ -244,8 +253,10 @@ impl Port {
         host: &[IpAddr],
         netlink: &Netlink,
     ) -> io::Result<()> {
-        let program =
-            |side| if self.is_core() { Program::core(side, host) } else { Program::customer(side) };
+        let program = |side| match self.is_core() {
+            true => Program::core(side, host),
+            false => Program::customer(side, self.is_bridged()),
+        };
         if self.is_core() && attached.host.is_none() {
             // It may have been a customer interface before.
             netlink.remove_filter(attached.index, Hook::Egress).await;

@@ -13,6 +13,7 @@ use std::task::{Context, Poll, ready};
 use ipnet::IpNet;
 use sidway_fib::{
     Capabilities, Change, Dataplane, Entry, Event, Interface, InterfaceId, Key, Probe, TableId,
+    bridging,
 };
 use socket2::{Domain, Socket};
 use tokio::io::AsyncReadExt;
@@ -20,6 +21,7 @@ use tokio::net::unix::pipe;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
+use super::gateways::Gateways;
 use super::stack::Stack;
 use crate::{SocketRequest, VrfSockets};
 
@@ -54,30 +56,34 @@ pub fn with_stacks(
 
 /// The VRFs, with their interfaces and the addresses that the dataplane has found on these.
 #[derive(Default)]
-struct Layout(BTreeMap<TableId, BTreeMap<InterfaceId, (Interface, Vec<IpNet>)>>);
+struct Layout {
+    tables: BTreeMap<TableId, BTreeMap<InterfaceId, (Interface, Vec<IpNet>)>>,
+    gateways: Gateways,
+}
 
 impl Layout {
     /// Returns whether the change concerns it.
     fn apply(&mut self, change: &Change) -> bool {
         match change {
-            Change::Set(Entry::Table { id, .. }) => drop(self.0.entry(*id).or_default()),
+            Change::Set(Entry::Table { id, .. }) => drop(self.tables.entry(*id).or_default()),
             Change::Set(Entry::Interface { id, interface }) => {
-                let interfaces = self.0.entry(interface.table).or_default();
+                let interfaces = self.tables.entry(interface.table).or_default();
                 let found = interfaces.remove(id).map(|(_, found)| found);
                 interfaces.insert(*id, (interface.clone(), found.unwrap_or_default()));
             }
-            Change::Remove(Key::Table(id)) => drop(self.0.remove(id)),
+            Change::Remove(Key::Table(id)) => drop(self.tables.remove(id)),
             Change::Remove(Key::Interface(id)) => {
-                self.0.values_mut().for_each(|interfaces| drop(interfaces.remove(id)));
+                self.tables.values_mut().for_each(|interfaces| drop(interfaces.remove(id)));
             }
-            _ => return false,
+            _ => return self.gateways.apply(change),
         }
         true
     }
 
     fn addresses_in(&self, table: TableId) -> Option<Vec<IpNet>> {
-        let interfaces = self.0.get(&table)?.values();
-        Some(interfaces.flat_map(|(i, found)| i.addresses.iter().chain(found)).copied().collect())
+        let interfaces = self.tables.get(&table)?.values();
+        let addresses = interfaces.flat_map(|(i, found)| i.addresses.iter().chain(found));
+        Some(addresses.chain(self.gateways.addresses_in(table)).copied().collect())
     }
 }
 
@@ -106,6 +112,10 @@ impl Dataplane for Observed {
         self.dataplane.trace(probe);
     }
 
+    fn trace_frame(&mut self, probe: bridging::Probe) -> bool {
+        self.dataplane.trace_frame(probe)
+    }
+
     fn prune(&mut self) {
         self.dataplane.prune();
     }
@@ -114,7 +124,7 @@ impl Dataplane for Observed {
         let event = ready!(self.dataplane.poll_event(context));
         if let Event::Link { interface, link: Some(link) } = &event {
             self.layout.send_if_modified(|layout| {
-                let known = layout.0.values_mut().find_map(|all| all.get_mut(interface));
+                let known = layout.tables.values_mut().find_map(|all| all.get_mut(interface));
                 known.map(|(_, found)| found.clone_from(&link.addresses)).is_some()
             });
         }
