@@ -49,6 +49,8 @@ fn management(out: &Path) -> Result<(), Box<dyn Error>> {
         .enum_attribute("Change.operation", "#[allow(clippy::large_enum_variant)]")
         .field_attribute("SrPolicyConfig.candidate_paths", "#[serde(rename = \"candidate-path\")]")
         .field_attribute("CandidatePathConfig.segment_lists", "#[serde(rename = \"segment-list\")]")
+        .field_attribute("BridgeConfig.static_macs", "#[serde(rename = \"static-mac\")]")
+        .field_attribute("InterfaceConfig.vlans", "#[serde(rename = \"vlan\")]")
         .field_attribute("FilterConfig.rules", "#[serde(rename = \"rule\")]");
     for message in DescriptorPool::from_file_descriptor_set(files.clone())?.all_messages() {
         let (name, is_object) = (message.name(), message.parent_file().name() == OBJECTS);

@@ -9,6 +9,7 @@ use sidway_daemon::document::Source;
 use sidway_wire::*;
 
 use crate::bench::*;
+use crate::evpn::routes::{self as evpn, EditEvpn};
 use crate::routes::*;
 use crate::watches::{Mirror, assert_same, sorted};
 
@@ -43,6 +44,10 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
         "filter",
         "sid",
         "sr-policy",
+        "bridge",
+        "pseudowire",
+        "port",
+        "ethernet-segment",
     ]]);
     let (kind, keys) = match kind.as_str() {
         "locator" => (
@@ -87,6 +92,58 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
                 &["addresses = ['10.0.1.1/24', 'fd00:1::1/64']", "addresses = ['10.0.1.9/25']"],
             ]),
         ),
+        "port" => (
+            "interface",
+            keys(&[
+                &["name = 'e2'", "name = 'e3'", "name = 'e3'"],
+                &["", "bridge = 'k'", "bridge = 'k'", "pseudowire = 'w'"],
+                &[
+                    "",
+                    "",
+                    "vlan = [{ id = 5, bridge = 'l' }, { id = 6, bridge = 'k' }]",
+                    "vlan = [{ id = 5, pseudowire = 'w' }, { id = 6, pseudowire = 'w' }]",
+                ],
+            ]),
+        ),
+        "bridge" => (
+            "bridge",
+            keys(&[
+                &["name = 'k'", "name = 'k'", "name = 'l'"],
+                &["rd = '2:1'", "rd = '2:2'"],
+                &["route-targets = ['65000:100']", "route-targets = ['65000:100']", ""],
+                &["", "multicast-snooping = true", "vrf = 'a', addresses = ['10.0.5.1/24']"],
+                &[
+                    "",
+                    "",
+                    "locator = 'y'",
+                    "flood-sid = 'fc00:0:1:42::'",
+                    "ethernet-tag = 2",
+                    "static-mac = [{ mac = '02:00:00:00:00:01', interface = 'e3' }]",
+                ],
+            ]),
+        ),
+        "pseudowire" => (
+            "pseudowire",
+            keys(&[
+                &["name = 'w', route-targets = ['65000:100']"],
+                &["rd = '2:1'", "rd = '2:3'"],
+                &["local-id = 1, remote-id = 2", "local-id = 2, remote-id = 1"],
+                &["", "color = 7", "sid = 'fc00:0:1:43::'"],
+            ]),
+        ),
+        "ethernet-segment" => (
+            "ethernet-segment",
+            keys(&[
+                &["name = 's', df-wait = 1", "name = 't', df-wait = 0"],
+                &[
+                    "esi = '00:11:11:11:11:11:11:00:00:01'",
+                    "esi = '00:11:11:11:11:11:11:00:00:01'",
+                    "esi = '01:00:00:00:00:00:00:00:00:00'",
+                ],
+                &["interface = 'e3'", "interface = 'e3'", "interface = 'e2'"],
+                &["", "redundancy = 'single-active'", "df-election = 'hrw'"],
+            ]),
+        ),
         "route" => (
             "route",
             keys(&[&[
@@ -124,8 +181,9 @@ fn object(random: &mut Rng) -> (&'static str, String, String) {
                     "address = '2001:db8::4', asn = 65001, import-filter = 'all'",
                 ],
                 &[
-                    "passive = true, families = ['vpnv4', 'vpnv6', 'ipv4', 'ipv6', 'sr-policy-ipv6']",
-                    "passive = true, families = ['vpnv4', 'ipv6', 'rtc']",
+                    "passive = true, families = ['vpnv4', 'vpnv6', 'ipv4', 'ipv6', 'sr-policy-ipv6', 'evpn']",
+                    "passive = true, families = ['evpn', 'ipv6']",
+                    "passive = true, families = ['vpnv4', 'ipv6', 'rtc', 'evpn']",
                 ],
                 &["", "", "next-hop-self = true", "send-sids = ['vpnv4'], accept-sids = ['vpnv4']"],
                 &["", "export-filter = 'all'", "export-filter = 'f'"],
@@ -174,6 +232,15 @@ fn announce(bench: &mut Bench, index: usize, peer: Peer) {
             policy("7,2001:db8::2", 1, &along(&["fc00:0:2:2::"])),
             unicast("fd00:7::/32", "2001:db8:ff::1", &[]),
             membership("default"),
+            evpn::inclusive(2).with_color(7, 0),
+            evpn::segment_route(2),
+            evpn::per_segment(2, false),
+            evpn::per_instance(2, evpn::esi(), 0),
+            evpn::per_instance(2, Esi::ZERO, 2).with_color(7, 0),
+            evpn::mac(2, "02:00:00:00:00:01").on_segment(),
+            evpn::host(2, "02:00:00:00:00:02", "10.0.5.2").on_segment(),
+            evpn::prefix(2, "10.2.0.0/24"),
+            evpn::listener(2, 6, "*", "239.1.1.1"),
         ],
         1 => vec![
             vpn(3, "10.2.0.0/24", 1),
@@ -182,6 +249,12 @@ fn announce(bench: &mut Bench, index: usize, peer: Peer) {
             unicast("fd00:6::/32", "2001:db8::3", &[])
                 .with_sid("fc00:0:3:6::", [32, 16, 16, 0, 0, 0]),
             membership("65000:1"),
+            evpn::inclusive(3),
+            evpn::per_segment(3, false),
+            evpn::per_instance(3, evpn::esi(), 0),
+            evpn::per_instance(3, evpn::esi(), 1),
+            evpn::host(3, "02:00:00:00:00:03", "10.0.5.3").with_color(8, 1),
+            evpn::listener(3, 8, "*", "239.1.1.1"),
         ],
         2 => vec![
             unicast("fd00:4::/32", "2001:db8::4", &[65001]),
@@ -214,6 +287,8 @@ fn converge(bench: &mut Bench, peers: &mut [Option<Peer>; 4]) {
             .filter(|_| asked || is_new)
             .for_each(|peer| announce(bench, index, peer));
     }
+    // A segment's wait begins only once its link has been reported.
+    bench.wait(1.0);
 }
 
 fn outcome(bench: &Bench, peers: &[Option<Peer>; 4]) -> Vec<Vec<String>> {
@@ -233,9 +308,17 @@ fn outcome(bench: &Bench, peers: &[Option<Peer>; 4]) -> Vec<Vec<String>> {
         sorted(bench.sids()),
         sorted(sids),
         vec![bench.entries.len().to_string()],
+        sorted(bench.instances()),
+        sorted(bench.segments()),
+        sorted(bench.macs()),
+        sorted(bench.flood_peers()),
+        sorted(bench.groups()),
     ];
     outcome.extend(
         peers.iter().map(|peer| sorted(peer.iter().flat_map(|peer| &bench.wires[peer].table))),
+    );
+    outcome.extend(
+        peers.iter().map(|peer| sorted(peer.iter().flat_map(|peer| &bench.wires[peer].evpn))),
     );
     outcome
 }

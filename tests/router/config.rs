@@ -8,7 +8,7 @@ use crate::bench::*;
 
 /// The line that is marked with `#!` must be the one that the error points at.
 #[track_caller]
-fn assert_refused(text: &str, error: &str, cause: &str, fix: &str) {
+pub(crate) fn assert_refused(text: &str, error: &str, cause: &str, fix: &str) {
     let line = 1 + text.lines().position(|line| line.contains("#!")).unwrap();
     let help = error.lines().find(|line| line.contains("= help: ")).unwrap_or_default();
     assert!(
@@ -19,7 +19,7 @@ fn assert_refused(text: &str, error: &str, cause: &str, fix: &str) {
     );
 }
 
-fn error_for(text: &str) -> String {
+pub(crate) fn error_for(text: &str) -> String {
     Config::parse(&Source::new("x.toml", text)).expect_err(text).to_string()
 }
 

@@ -6,6 +6,7 @@ mod changes;
 mod config;
 mod customers;
 mod edge;
+mod evpn;
 mod evpn_injection;
 mod evpn_routes;
 mod export;

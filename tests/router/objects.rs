@@ -36,9 +36,17 @@ fn the_api_can_say_all_that_the_file_can() {
         r#"sr-policy color = 5, endpoint = "::", name = "p", segments = ["fc00::1"], preference = 0, binding-sid = "auto", binding-behavior = "End.B6.Encaps", drop-upon-invalid = true, omit-last-segment = false"#,
         r#"sr-policy color = 6, endpoint = "10.0.0.1", headends = ["10.0.0.2"], no-advertise = true, candidate-path = [{ name = "c", preference = 7, discriminator = 0, segments = ["fc00::1"], headends = ["10.0.0.3"] }, { segment-list = [{ segments = ["fc00::2"], weight = 2 }] }]"#,
         r#"neighbor address = "::2", asn = 65000, route-reflector-client = true, next-hop-self = false"#,
+        r#"vrf name = "x", rd = "1:3", evpn = false"#,
+        r#"bridge name = "b", rd = "1:4", route-targets = ["1:4"], import-targets = ["1:5"], export-targets = ["1:6"], ethernet-tag = 7, locator = "l", sid = "fc00:0:1:c::", flood-sid = "fc00:0:1:d::", color = 5, color-only = "null-endpoint", mac-ageing = 60, mac-limit = 9, static-mac = [{ mac = "02:00:00:00:00:01", interface = "t", vlan = 5 }], duplicate-moves = 3, duplicate-window = 4, duplicate-hold = 5, neighbor-suppression = false, multicast-snooping = true, vrf = "x", addresses = ["10.0.0.1/24"], gateway-mac = "02:00:00:00:00:02""#,
+        r#"pseudowire name = "p", rd = "1:4", route-targets = ["1:7"], import-targets = ["1:8"], export-targets = ["1:9"], local-id = 1, remote-id = 2, mtu = 0, locator = "l", sid = "fc00:0:1:e::", color = 5, color-only = "any-endpoint""#,
+        r#"interface name = "t", bridge = "b", vlan = [{ id = 5, bridge = "b" }, { id = 6, pseudowire = "p" }]"#,
+        r#"pseudowire name = "q", rd = "1:4", local-id = 2, remote-id = 2"#,
+        r#"interface name = "u", pseudowire = "q""#,
+        r#"ethernet-segment name = "s", esi = "00:00:00:00:00:00:00:00:00:01", interface = "t", redundancy = "single-active", df-election = "hrw", df-wait = 0"#,
     ];
     let mut file = String::new();
-    for kind in ["locator", "filter", "vrf", "interface", "route", "sid", "sr-policy", "neighbor"] {
+    let kinds = objects.iter().filter_map(|object| object.split(' ').next());
+    for kind in kinds.collect::<std::collections::BTreeSet<_>>() {
         let tables = objects
             .iter()
             .filter_map(|object| object.strip_prefix(kind))
@@ -51,7 +59,7 @@ fn the_api_can_say_all_that_the_file_can() {
     let only_owners_differ = |config| {
         from_file.differences(config).iter().map(|d| d.details.concat()).collect::<Vec<_>>()
     };
-    assert_eq!(only_owners_differ(bench.router.config()), [r#"owner: "file" -> "api""#; 16]);
+    assert_eq!(only_owners_differ(bench.router.config()), [r#"owner: "file" -> "api""#; 23]);
 
     // What is listed can be put back, and changes nothing.
     let listed = api::list_objects(bench.router.config(), &ListObjectsRequest::default()).unwrap();
@@ -105,6 +113,21 @@ fn a_refusal_has_its_code_field_and_cause_and_nothing_is_applied() {
             r#"add vrf name = "x", rd = "65000:1""#,
             InvalidArgument,
             "changes[1]: vrf x: rd: this route distinguisher is used twice; change it here, or in vrf red",
+        ),
+        (
+            r#"add interface name = "x", vlan = [{ id = 4095, bridge = "y" }]"#,
+            InvalidArgument,
+            r#"changes[1]: interface x: vlans[0].bridge: there is no [[bridge]] named "y""#,
+        ),
+        (
+            r#"add bridge name = "x", rd = "9:9", static-mac = [{ mac = "?", interface = "b" }]"#,
+            InvalidArgument,
+            r#"changes[1].add.bridge.static_macs[0].mac: "?" is not a MAC address"#,
+        ),
+        (
+            r#"add ethernet-segment name = "x", esi = "00:00:00:00:00:00:00:00:00:01", interface = "b""#,
+            InvalidArgument,
+            "changes[1]: ethernet-segment x: interface: this interface is routed",
         ),
         (BLUE, AlreadyExists, "changes[1].add: there is a vrf blue already"),
         (r#"update vrf name = "x", rd = "9:9""#, NotFound, "changes[1].update: there is no vrf x"),

@@ -23,7 +23,7 @@ fn finish(mut trace: Trace, router: &Router, fate: Option<Fate>) -> TraceRespons
 }
 
 /// The bench's dataplane cannot be asked.
-fn on_bench(bench: &Bench, vrf: &str, destination: &str) -> TraceResponse {
+pub(crate) fn on_bench(bench: &Bench, vrf: &str, destination: &str) -> TraceResponse {
     finish(Trace::new(&bench.router, &request(vrf, destination)).unwrap(), &bench.router, None)
 }
 
@@ -41,12 +41,12 @@ fn example() -> Network {
     network
 }
 
-fn text(trace: &TraceResponse) -> String {
+pub(crate) fn text(trace: &TraceResponse) -> String {
     trace.steps.iter().map(|step| format!("{}: {}\n", step.stage, step.text)).collect()
 }
 
 #[track_caller]
-fn assert_fails(trace: TraceResponse, fault: TraceFault, cause: &str, remedy: &str) {
+pub(crate) fn assert_fails(trace: TraceResponse, fault: TraceFault, cause: &str, remedy: &str) {
     assert_eq!(trace.outcome(), TraceOutcome::Dropped, "{}", text(&trace));
     let failure = trace.failure.unwrap();
     assert_eq!((failure.fault(), &*failure.cause), (fault, cause));

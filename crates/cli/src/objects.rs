@@ -24,6 +24,8 @@ pub(crate) enum Command {
     ///   sidway add neighbor 2001:db8::2 asn=65000
     ///   sidway add route 10.9.0.0/16 --vrf red via=10.0.1.2
     ///   sidway add sr-policy 100,2001:db8::2 segments=fc00:0:3:1::,fc00:0:4:1::
+    ///   sidway add bridge blue rd=65000:100 route-targets=65000:100
+    ///   sidway add interface eth3 vlan='[{ id = 100, bridge = "blue" }]'
     #[command(verbatim_doc_comment)]
     Add(Edit),
     /// Change some keys of an object that was added. `KEY=` unsets one
@@ -63,6 +65,9 @@ pub(crate) enum Kind {
     Sid = ObjectKind::Sid as isize,
     Filter = ObjectKind::Filter as isize,
     SrPolicy = ObjectKind::SrPolicy as isize,
+    Bridge = ObjectKind::Bridge as isize,
+    Pseudowire = ObjectKind::Pseudowire as isize,
+    EthernetSegment = ObjectKind::EthernetSegment as isize,
 }
 
 #[derive(clap::Args)]

@@ -7,23 +7,34 @@ use std::process::ExitCode;
 use anyhow::Result;
 use sidway_api::v1::router_service_client::RouterServiceClient;
 use sidway_api::v1::{TraceOutcome, TraceRequest};
+use sidway_wire::Mac;
 
 use crate::client::{Address, refusal};
 use crate::table::{cell, columns};
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
-    /// The packet's destination or, in the global table, one of the router's SIDs
-    address: IpAddr,
+    /// A packet's destination, one of the router's SIDs, or the MAC that a frame is for
+    #[arg(value_parser = address)]
+    address: String,
     /// Where the packet arrives [default: the global table]
     #[arg(long, value_name = "NAME")]
     vrf: Option<String>,
+    /// Where the frame arrives
+    #[arg(long, value_name = "NAME", conflicts_with = "vrf")]
+    bridge: Option<String>,
+    /// Or the interface, of a bridge or a pseudowire, on which it does
+    #[arg(long, value_name = "NAME", conflicts_with = "vrf")]
+    interface: Option<String>,
+    /// The frame's tag on that interface
+    #[arg(long, value_name = "ID", requires = "interface")]
+    vlan: Option<u16>,
     /// For a SID: the next segment, or the destination of the inner packet
     #[arg(long, value_name = "ADDRESS")]
     then: Option<IpAddr>,
-    /// [default: an address of the router]
-    #[arg(long, value_name = "ADDRESS")]
-    source: Option<IpAddr>,
+    /// [default: an address of the router, or a MAC that no station has]
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
+    source: Option<String>,
     /// icmp, tcp, udp, sctp, or a number [default: icmp]
     #[arg(long)]
     protocol: Option<String>,
@@ -36,12 +47,21 @@ pub(crate) struct Arguments {
     /// The label of an IPv6 packet
     #[arg(long, value_name = "NUMBER", default_value_t = 0)]
     flow_label: u32,
-    /// With the IP header [default: that of a ping]
+    /// With the IP or Ethernet header [default: that of a ping]
     #[arg(long, value_name = "OCTETS")]
     length: Option<u16>,
     /// Print JSON, with every field
     #[arg(long)]
     json: bool,
+}
+
+fn address(text: &str) -> Result<String, &'static str> {
+    let ip = text.parse::<IpAddr>().map(|address| address.to_string());
+    ip.or_else(|_| {
+        text.parse::<Mac>()
+            .map(|mac| mac.to_string())
+            .or(Err("it is neither an IP address nor a MAC"))
+    })
 }
 
 /// Like ping, it fails if the packet would be dropped.
@@ -52,7 +72,7 @@ pub(crate) async fn run(
 ) -> Result<ExitCode> {
     let request = TraceRequest {
         vrf: cell(&packet.vrf),
-        destination: packet.address.to_string(),
+        destination: packet.address,
         then: cell(&packet.then),
         source: cell(&packet.source),
         protocol: cell(&packet.protocol),
@@ -61,6 +81,9 @@ pub(crate) async fn run(
         traffic_class: packet.traffic_class.into(),
         flow_label: packet.flow_label,
         length: packet.length.unwrap_or(0).into(),
+        bridge: cell(&packet.bridge),
+        interface: cell(&packet.interface),
+        vlan: packet.vlan.unwrap_or(0).into(),
     };
     let mut client = RouterServiceClient::new(api.connect().await?);
     let trace = client.trace(request).await.map_err(refusal)?.into_inner();

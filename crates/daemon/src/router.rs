@@ -43,7 +43,7 @@ impl Router {
         let forwarding_kept = forwarding_kept(&config, contact.as_ref());
         let restart = Restart { restarting: saved.is_some(), forwarding_kept };
         let speaker = Speaker::new(config.bgp.clone(), restart, seed, now);
-        let services = Services::new(capabilities.clone(), saved.unwrap_or_default());
+        let services = Services::new(capabilities.clone(), saved.unwrap_or_default(), now);
         let mut router = Self { speaker, services, config: config.clone(), capabilities, contact };
         router.configure(config, now);
         router
@@ -124,7 +124,8 @@ impl Router {
                 self.set_contact(Ok(connection), now);
             }
             Event::Disconnected(cause) => self.set_contact(Err(cause), now),
-            Event::Bridging(_) | Event::Counters(_) | Event::Traced(_) | Event::Stopped(_) => {}
+            Event::Bridging(event) => self.services.learn(event, now),
+            Event::Counters(_) | Event::Traced(_) | Event::Stopped(_) => {}
         }
     }
 

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 use sidway_fib::Payload;
 use sidway_services::{Assignment, Assignments, SidKey};
-use sidway_wire::PolicyKey;
+use sidway_wire::{Esi, PolicyKey};
 
 use crate::config::Object;
 
@@ -36,7 +36,13 @@ struct Saved {
     sids: Vec<SavedSid>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     binding_sids: Vec<SavedBinding>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    evpn_sids: Vec<SavedEvpnSid>,
     next_functions: BTreeMap<String, u64>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    arguments: BTreeMap<Esi, u16>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    last_argument: Option<u16>,
     /// With the configuration file's keys.
     objects: Vec<Object>,
 }
@@ -59,6 +65,23 @@ struct SavedBinding {
     endpoint: IpAddr,
     locator: String,
     function: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SavedEvpnSid {
+    purpose: Purpose,
+    name: String,
+    locator: String,
+    function: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Purpose {
+    BridgeUnicast,
+    BridgeFlood,
+    Pseudowire,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -115,35 +138,61 @@ impl StateFolder {
             .map_err(|error| anyhow!("at line {}", error.line()))
             .with_context(damaged)?;
         let entry = |SavedSid { vrf, payload, gateway, locator, function }| {
-            (SidKey { vrf, gateway, payload }, Assignment { locator, function })
+            (SidKey::Ip { vrf, gateway, payload }, Assignment { locator, function })
+        };
+        let evpn = |SavedEvpnSid { purpose, name, locator, function }| {
+            let key = match purpose {
+                Purpose::BridgeUnicast => SidKey::Unicast(name),
+                Purpose::BridgeFlood => SidKey::Flood(name),
+                Purpose::Pseudowire => SidKey::Pseudowire(name),
+            };
+            (key, Assignment { locator, function })
         };
         let binding = |SavedBinding { color, endpoint, locator, function }| {
             (PolicyKey { color, endpoint }, Assignment { locator, function })
         };
         let assignments = Assignments {
-            sids: saved.sids.into_iter().map(entry).collect(),
+            sids: saved
+                .sids
+                .into_iter()
+                .map(entry)
+                .chain(saved.evpn_sids.into_iter().map(evpn))
+                .collect(),
             bindings: saved.binding_sids.into_iter().map(binding).collect(),
             next_functions: saved.next_functions,
+            arguments: saved.arguments,
+            last_argument: saved.last_argument.unwrap_or(0),
         };
         Ok(Some((assignments, saved.objects)))
     }
 
     /// The file is replaced whole, and is on disk when this returns.
     pub(crate) fn save(&self, assignments: &Assignments, objects: &[Object]) -> Result<()> {
-        let entry = |(key, assignment): (&SidKey, &Assignment)| {
-            let (SidKey { vrf, gateway, payload }, Assignment { locator, function }) =
-                (key.clone(), assignment.clone());
-            SavedSid { vrf, payload, gateway, locator, function }
-        };
+        let (mut sids, mut evpn_sids) = (Vec::new(), Vec::new());
+        for (key, Assignment { locator, function }) in assignments.sids.clone() {
+            let (purpose, name) = match key {
+                SidKey::Ip { vrf, gateway, payload } => {
+                    sids.push(SavedSid { vrf, payload, gateway, locator, function });
+                    continue;
+                }
+                SidKey::Unicast(name) => (Purpose::BridgeUnicast, name),
+                SidKey::Flood(name) => (Purpose::BridgeFlood, name),
+                SidKey::Pseudowire(name) => (Purpose::Pseudowire, name),
+            };
+            evpn_sids.push(SavedEvpnSid { purpose, name, locator, function });
+        }
         let binding = |(&PolicyKey { color, endpoint }, assignment): (_, &Assignment)| {
             let Assignment { locator, function } = assignment.clone();
             SavedBinding { color, endpoint, locator, function }
         };
         let text = serde_json::to_vec_pretty(&Saved {
             format: FORMAT,
-            sids: assignments.sids.iter().map(entry).collect(),
+            sids,
             binding_sids: assignments.bindings.iter().map(binding).collect(),
+            evpn_sids,
             next_functions: assignments.next_functions.clone(),
+            arguments: assignments.arguments.clone(),
+            last_argument: Some(assignments.last_argument).filter(|last| *last != 0),
             objects: objects.to_vec(),
         })?;
         let (path, draft) = (self.path.join(STATE_FILE), self.path.join("state.json.new"));

@@ -62,6 +62,9 @@ pub async fn serve(
             (_, Some((name, Call::Trace(probe, reply)))) => {
                 let _unheard = reply.send(Some(network.trace(&name, &probe)));
             }
+            (_, Some((name, Call::TraceFrame(probe, reply)))) => {
+                let _unheard = reply.send(Some(network.trace_frame(&name, &probe)));
+            }
             (_, Some((name, Call::Standing(call)))) => {
                 standing.entry(name).or_default().0.push(call)
             }

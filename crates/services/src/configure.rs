@@ -9,9 +9,9 @@ use sidway_fib::{Endpoint, Entry, Key, TableId};
 use sidway_wire::{Asn, Attributes, Family, Label, Nlri, TargetMembership};
 
 use crate::import::Importer;
-use crate::sids::{Request, Static};
+use crate::sids::{Owner, Request, Static};
 use crate::table::{Table, Vrf};
-use crate::{BindingSid, Intent, Services, SidKey, SidKind, SidMode, StaticSid};
+use crate::{BindingSid, Intent, Services, SidKey, SidKind, SidMode, StaticSid, VrfConfig};
 
 impl Services {
     /// The RIB instance that a VRF has or, if it is new, will have. Neighbors can thus be moved to
@@ -55,6 +55,7 @@ impl Services {
         let (removed, vrfs_changed) = self.configure_tables(rib);
         let table_of = |vrf: Option<&str>| self.by_name[&vrf.map(str::to_owned)];
         self.interfaces.configure(&self.intent, table_of, &mut self.fib);
+        self.configure_evpn(router_id, rib);
         let unused_lists = self.configure_bare_lists();
         self.configure_sids(router_id);
         unused_lists.into_iter().for_each(|key| self.fib.remove(key));
@@ -66,6 +67,7 @@ impl Services {
             self.configure_import(rib);
         }
         self.configure_memberships(asn, constrains, rib);
+        self.refresh_evpn_sids();
         for id in self.tables.keys().copied().collect::<Vec<_>>() {
             self.refresh_sids(id, rib);
             self.refresh_local(id, rib);
@@ -96,12 +98,15 @@ impl Services {
             if new == table.vrf {
                 continue;
             }
-            if let Some(old) = &table.vrf
-                && new.as_ref().is_none_or(|new| {
-                    (new.config.rd, new.config.sid_mode) != (old.config.rd, old.config.sid_mode)
-                })
-            {
-                table.exports.withdraw_all(old.config.rd, rib);
+            if let Some(Vrf { config: old, .. }) = &table.vrf {
+                let new = new.as_ref().map(|new| &new.config);
+                let kept = new.filter(|new| (new.rd, new.sid_mode) == (old.rd, old.sid_mode));
+                if old.uses_evpn() && !kept.is_some_and(VrfConfig::uses_evpn) {
+                    table.exports.withdraw_from_evpn(old.rd, rib);
+                }
+                if kept.is_none() {
+                    table.exports.withdraw_all(old.rd, rib);
+                }
             }
             (table.vrf, changed) = (new, true);
             table.revisit_all();
@@ -114,7 +119,7 @@ impl Services {
     }
 
     fn configure_sids(&mut self, router_id: Ipv4Addr) {
-        let mut requests = BTreeMap::new();
+        let mut requests = BTreeMap::from_iter(self.evpn.sid_requests());
         for (id, table) in &self.tables {
             let plan = match &table.vrf {
                 Some(vrf) => vrf.config.sid_plan(),
@@ -123,11 +128,16 @@ impl Services {
             };
             let (table_id, locator) = (*id, plan.locator.map(str::to_owned));
             for (payload, explicit) in plan.table_sids() {
-                let key = SidKey { vrf: table.name().map(str::to_owned), gateway: None, payload };
+                let key = SidKey::of_table(table.name(), payload);
                 let endpoint = Endpoint::Table { payload, table: table_id };
                 requests.insert(
                     key,
-                    Request { table: table_id, locator: locator.clone(), explicit, endpoint },
+                    Request {
+                        owner: Owner::Table(table_id),
+                        locator: locator.clone(),
+                        explicit,
+                        endpoint,
+                    },
                 );
             }
             for key in table.exports.ce_sids() {
@@ -139,10 +149,17 @@ impl Services {
                 }
             }
         }
-        let dormant = |key: &SidKey| {
-            let config = &self.tables[self.by_name.get(&key.vrf)?].vrf.as_ref()?.config;
-            (key.gateway.is_some() && config.sid_mode == Some(SidMode::PerCe))
-                .then(|| config.locator.clone())
+        let dormant = |key: &SidKey| match key {
+            SidKey::Ip { vrf, gateway: Some(_), .. } => {
+                let config = &self.tables[self.by_name.get(vrf)?].vrf.as_ref()?.config;
+                (config.sid_mode == Some(SidMode::PerCe)).then(|| config.locator.clone())
+            }
+            // It has no circuit at present.
+            SidKey::Pseudowire(name) => {
+                let config = self.intent.pseudowires.iter().find(|wire| wire.name == *name)?;
+                config.sid.is_none().then(|| config.locator.clone())
+            }
+            _ => None,
         };
         let statics =
             self.intent.sids.iter().filter_map(|sid| {
@@ -203,9 +220,10 @@ impl Services {
         importer.revisit_all();
     }
 
-    /// Asks RT-constrain peers for the targets that our VRFs import (RFC 4684 §4).
+    /// Asks RT-constrain peers for the targets that our services import (RFC 4684 §4).
     fn configure_memberships(&mut self, asn: Asn, has_peers: bool, rib: &mut Rib) {
-        let targets = self.intent.vrfs.iter().filter(|_| has_peers).flat_map(|vrf| vrf.imports());
+        let targets = self.intent.vrfs.iter().flat_map(VrfConfig::imports);
+        let targets = targets.chain(self.evpn.import_targets()).filter(|_| has_peers);
         let wanted: BTreeSet<_> =
             targets.map(|target| TargetMembership::new(asn, target)).collect();
         let path = Path::local(rib.intern(Attributes::default()), &self.source, Label::default());

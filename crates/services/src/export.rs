@@ -1,15 +1,17 @@
-//! From a VRF's own routes to VPN routes, each with its targets and a SID (RFC 4364 §4.3.2).
+//! From a VRF's own routes to VPN routes, each with its targets and a SID (RFC 4364 §4.3.2),
+//! and to their twins of EVPN type 5 (RFC 9136).
 
 use std::net::IpAddr;
 use std::rc::Rc;
 
 use hashbrown::HashMap;
 use ipnet::IpNet;
-use sidway_bgp::{LocalSid, Path, Rib, Slot, TableKey, Unusable};
+use sidway_bgp::{Path, Rib, Slot, TableKey, Unusable};
 use sidway_fib::{Endpoint, NextHop, Payload, TableId};
 use sidway_wire::{Attributes, ExtendedCommunity, Family, Label, Nlri, RouteDistinguisher};
 
-use crate::sids::Request;
+use crate::evpn::{prefix_key, prefix_route};
+use crate::sids::{Owner, Request};
 use crate::table::{rib_key, version};
 use crate::{Services, SidKey};
 
@@ -35,6 +37,15 @@ impl Exports {
         self.ce_sids.iter().map(|key| &**key)
     }
 
+    pub(crate) fn withdraw_from_evpn(&self, rd: RouteDistinguisher, rib: &mut Rib) {
+        let mut prefixes: Vec<_> = self.prefixes.keys().collect();
+        prefixes.sort_unstable();
+        let table = rib.table_mut(TableKey::global(Family::Evpn));
+        prefixes
+            .into_iter()
+            .for_each(|prefix| table.remove(&prefix_key(rd, *prefix).into(), None, 0));
+    }
+
     /// Takes every route out of the VPN tables.
     pub(crate) fn withdraw_all(&mut self, rd: RouteDistinguisher, rib: &mut Rib) {
         let mut prefixes: Vec<_> = std::mem::take(self).prefixes.into_keys().collect();
@@ -53,7 +64,8 @@ impl Services {
     /// Brings the VPN route for one destination of a VRF up to date.
     pub(crate) fn export(&mut self, id: TableId, prefix: IpNet, slot: Slot, rib: &mut Rib) {
         let table = &self.tables[&id];
-        let Some(rd) = table.vrf.as_ref().map(|vrf| vrf.config.rd) else { return };
+        let Some(config) = table.vrf.as_ref().map(|vrf| &vrf.config) else { return };
+        let (rd, twin) = (config.rd, config.uses_evpn().then(|| prefix_key(config.rd, prefix)));
         let (nlri, key) = (Nlri::Vpn(rd, prefix), TableKey::global(Family::vpn(prefix)));
         let best =
             rib.table(rib_key(id, Family::unicast(prefix))).and_then(|t| t.get(slot)?.best());
@@ -64,19 +76,32 @@ impl Services {
         let Some((mut attributes, gateway)) = found else {
             if let Some(ce_sid) = self.exports(id).prefixes.remove(&prefix) {
                 rib.table_mut(key).remove(&nlri, None, 0);
+                if let Some(twin) = twin {
+                    rib.table_mut(TableKey::global(Family::Evpn)).remove(&twin.into(), None, 0);
+                }
                 self.release_ce_sid(id, ce_sid);
             }
             return;
         };
 
         let ce_sid = gateway.and_then(|gateway| self.acquire_ce_sid(id, prefix, gateway));
-        let sid: Option<Rc<LocalSid>> = match &ce_sid {
-            Some(key) => self.sids.ready(key, &self.fib),
-            None => self.tables[&id].sids[version(prefix)].clone(),
+        let (table, version) = (&self.tables[&id], version(prefix));
+        let (sid, in_evpn) = match &ce_sid {
+            Some(key) => {
+                self.sids.ready(key, &self.fib).map(|s| (&s.advertised, s.in_evpn)).unzip()
+            }
+            None => (table.sids[version].as_ref(), table.evpn_sids[version]),
         };
+        if let Some(twin) = twin {
+            let (route, attributes) = prefix_route(twin, attributes.clone(), in_evpn);
+            let attributes = rib.intern(attributes);
+            let mut path = rib.path(&route, &attributes, &self.source);
+            path.unusable = in_evpn.is_none().then_some(Unusable::NoSid);
+            rib.table_mut(TableKey::global(Family::Evpn)).insert(route.nlri, path);
+        }
         // Peers get our address instead. This is for the local VRFs that import the route.
         attributes.next_hop =
-            ce_sid.as_ref().and_then(|key| key.gateway).map_or(attributes.next_hop, Into::into);
+            ce_sid.as_ref().and_then(|key| key.gateway()).map_or(attributes.next_hop, Into::into);
         attributes.prefix_sid = sid.as_ref().map(|sid| sid.attribute.clone());
         let label = sid.as_ref().map_or(Label::IMPLICIT_NULL, |sid| sid.label);
         let mut path = Path::local(rib.intern(attributes), &self.source, label);
@@ -125,12 +150,16 @@ impl Services {
         let config = &self.tables[&id].vrf.as_ref()?.config;
         let interface = self.interfaces.towards(id, gateway)?;
         let payload = [Payload::Ipv4, Payload::Ipv6][version(prefix)];
-        let key = SidKey { vrf: Some(config.name.clone()), gateway: Some(gateway), payload };
+        let key = SidKey::Ip { vrf: Some(config.name.clone()), gateway: Some(gateway), payload };
         let endpoint = Endpoint::CrossConnect { payload, interface, gateway };
         if self.sids.get(&key).is_none_or(|(request, _)| request.endpoint != endpoint) {
             self.sids.has_room_for(&key, MOST_SIDS_PER_VRF).then_some(())?;
-            let request =
-                Request { table: id, locator: config.locator.clone(), explicit: None, endpoint };
+            let request = Request {
+                owner: Owner::Table(id),
+                locator: config.locator.clone(),
+                explicit: None,
+                endpoint,
+            };
             self.sids.add(key.clone(), request, &mut self.fib);
         }
         if self.sids.get(&key)?.1.is_err() {

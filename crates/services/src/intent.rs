@@ -13,7 +13,10 @@ use sidway_wire::{
     Behavior, Color, ColorOnly, ParseError, PolicyKey, RouteDistinguisher, RouteTarget,
 };
 
-use crate::{Locator, PolicyConfig, Target, binding_encapsulation};
+use crate::{
+    BridgeConfig, Locator, PolicyConfig, PseudowireConfig, SegmentConfig, Target, VlanConfig,
+    binding_encapsulation,
+};
 
 /// It must have been validated: names are unique and refer to something.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -27,6 +30,9 @@ pub struct Intent {
     pub sids: Vec<StaticSid>,
     pub filters: Vec<Rc<Filter>>,
     pub policies: Vec<PolicyConfig>,
+    pub bridges: Vec<BridgeConfig>,
+    pub pseudowires: Vec<PseudowireConfig>,
+    pub segments: Vec<SegmentConfig>,
     /// For the policies that do not say.
     pub omit_last_segment: bool,
 }
@@ -41,6 +47,11 @@ pub struct InterfaceConfig {
     /// It leads out of the SRv6 domain, although it is in the global table.
     #[serde(default)]
     pub external: bool,
+    /// These two take the frames that none of `vlans` does.
+    pub bridge: Option<String>,
+    pub pseudowire: Option<String>,
+    #[serde(default, rename = "vlan")]
+    pub vlans: Vec<VlanConfig>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -172,6 +183,8 @@ pub struct VrfConfig {
     /// For its exports.
     pub color: Option<u32>,
     pub color_only: Option<ColorOnly>,
+    /// Whether its exports are EVPN routes of type 5 too. An [`Intent`] always says.
+    pub evpn: Option<bool>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -241,24 +254,29 @@ impl SidPlan<'_> {
     }
 }
 
+/// Those for both directions together with those for one.
+pub(crate) fn targets(both: &[RouteTarget], more: &[RouteTarget]) -> Vec<RouteTarget> {
+    let mut targets = [both, more].concat();
+    targets.sort_unstable();
+    targets.dedup();
+    targets
+}
+
 impl VrfConfig {
     pub fn imports(&self) -> Vec<RouteTarget> {
-        self.targets_with(&self.import_targets)
+        targets(&self.route_targets, &self.import_targets)
     }
 
     pub fn exports(&self) -> Vec<RouteTarget> {
-        self.targets_with(&self.export_targets)
+        targets(&self.route_targets, &self.export_targets)
+    }
+
+    pub(crate) fn uses_evpn(&self) -> bool {
+        self.evpn == Some(true)
     }
 
     pub(crate) fn color(&self) -> Option<Color> {
         self.color.map(|value| Color { value, only: self.color_only })
-    }
-
-    fn targets_with(&self, more: &[RouteTarget]) -> Vec<RouteTarget> {
-        let mut targets = [&self.route_targets, more].concat();
-        targets.sort_unstable();
-        targets.dedup();
-        targets
     }
 
     pub fn sid_plan(&self) -> SidPlan<'_> {

@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use sidway_fib::{Entry, InterfaceId, Key, Link, TableId};
+use sidway_fib::{Entry, InterfaceId, Key, Link, Mac, TableId};
 
-use crate::{Fib, Intent, Locator};
+use crate::{Fib, FibNews, Intent, Locator};
 
 pub struct Interface {
     pub id: InterfaceId,
@@ -14,7 +14,14 @@ pub struct Interface {
     pub table: TableId,
     /// `None` while it is missing.
     pub link: Option<Link>,
+    /// It is a bridge's way into a VRF, and no link of the host's.
+    pub is_gateway: bool,
     configured: Vec<IpNet>,
+}
+
+/// No link can have a name with a colon.
+pub(crate) fn gateway_name(bridge: &str) -> String {
+    format!("bridge:{bridge}")
 }
 
 impl Interface {
@@ -24,7 +31,8 @@ impl Interface {
 
     /// Those that were configured and those that the host has, apart from link and host scope.
     pub fn addresses(&self) -> Vec<IpNet> {
-        let found = self.link.iter().flat_map(|link| &link.addresses);
+        let routed = self.link.iter().filter(|_| self.table != TableId::BRIDGED);
+        let found = routed.flat_map(|link| &link.addresses);
         let mut addresses = self.configured.clone();
         addresses.extend(found.filter(|address| !self.configured.contains(address)));
         addresses.retain(|prefix| match prefix.addr() {
@@ -53,31 +61,49 @@ impl Interfaces {
             .into_values()
             .map(|i| ((i.name.clone(), i.table), i))
             .collect();
+        let mut place = |name: String, table, configured: &[IpNet], is_gateway| {
+            let kept = old.remove(&(name.clone(), table)).map(|old| (old.id, old.link));
+            let (id, link) = kept.unwrap_or_else(|| {
+                self.made += 1;
+                (InterfaceId(self.made), None)
+            });
+            Interface { id, name, table, link, is_gateway, configured: configured.to_vec() }
+        };
         let mut entries = Vec::new();
         for config in &intent.interfaces {
-            let (name, table) = (config.name.clone(), table_of(config.vrf.as_deref()));
-            let (id, link) = old
-                .remove(&(name.clone(), table))
-                .map(|old| (old.id, old.link))
-                .unwrap_or_else(|| {
-                    self.made += 1;
-                    (InterfaceId(self.made), None)
-                });
+            let table = if config.has_circuits() {
+                TableId::BRIDGED
+            } else {
+                table_of(config.vrf.as_deref())
+            };
+            let port = place(config.name.clone(), table, &config.addresses, false);
             let boundary =
                 config.external.then(|| intent.locators.iter().map(Locator::block).collect());
             let interface = sidway_fib::Interface {
-                name: name.clone(),
+                name: config.name.clone(),
                 table,
                 addresses: config.addresses.clone(),
                 boundary,
             };
-            entries.push(Entry::Interface { id, interface });
-            self.by_id.insert(
-                id,
-                Interface { id, name, table, link, configured: config.addresses.clone() },
-            );
+            entries.push(Entry::Interface { id: port.id, interface });
+            self.by_id.insert(port.id, port);
         }
-        old.values().for_each(|gone| fib.remove(Key::Interface(gone.id)));
+        for bridge in &intent.bridges {
+            let Some(mac) = bridge.gateway_mac() else { continue };
+            let table = table_of(bridge.vrf.as_deref());
+            let mut gateway = place(gateway_name(&bridge.name), table, &bridge.addresses, true);
+            if gateway.link.replace(Link { up: true, mac: Mac(mac.0), ..Link::default() }).is_none()
+            {
+                fib.news_mut().record(|| FibNews::Gateway(gateway.id, Some(gateway.name.clone())));
+            }
+            self.by_id.insert(gateway.id, gateway);
+        }
+        for gone in old.values() {
+            match gone.is_gateway {
+                true => fib.news_mut().record(|| FibNews::Gateway(gone.id, None)),
+                false => fib.remove(Key::Interface(gone.id)),
+            }
+        }
         entries.into_iter().for_each(|entry| fib.set(entry));
     }
 
@@ -87,7 +113,8 @@ impl Interfaces {
 
     /// Returns the interface's table, if this is news.
     pub(crate) fn set_link(&mut self, id: InterfaceId, link: Option<Link>) -> Option<TableId> {
-        let interface = self.by_id.get_mut(&id).filter(|interface| interface.link != link)?;
+        let interface =
+            self.by_id.get_mut(&id).filter(|old| old.link != link && !old.is_gateway)?;
         let was_up = interface.is_up();
         interface.link = link;
         if interface.is_up() != was_up {

@@ -1,4 +1,4 @@
-//! Locators, SIDs, VRFs and SR policies: turns routes into forwarding entries.
+//! Locators, SIDs, VRFs, EVPN and SR policies: turns routes into forwarding entries.
 //!
 //! [`Services`] sits between the speaker's RIB and a dataplane, and has no I/O of its own. It
 //! copies VPN routes into the VRFs that import them, exports each VRF's own routes with a SID, and
@@ -6,6 +6,7 @@
 //! inputs, so the outcome never depends on the order of events.
 
 mod configure;
+mod evpn;
 mod export;
 mod fib;
 mod import;
@@ -22,6 +23,12 @@ mod status;
 mod table;
 mod underlay;
 
+pub use evpn::{
+    ARGUMENT_BITS, Ballot, Bridge, BridgeConfig, Circuit, Election, EndFault, FarEnd, GroupStatus,
+    Hindrance, Incidents, MacFault, MacState, MacStatus, PeerFault, PeerStatus, Phase, Pseudowire,
+    PseudowireConfig, Redundancy, Segment, SegmentConfig, SegmentFault, ServiceName, StaticMac,
+    VlanConfig,
+};
 pub use fib::{Fib, FibNews, Installation, RouteKind, ShiftPlace};
 pub use intent::{
     Advertised, Flavor, GlobalConfig, Intent, InterfaceConfig, SidKind, SidMode, SidPlan,

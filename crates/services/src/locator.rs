@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use sidway_bgp::LocalSid;
 use sidway_wire::{Behavior, Label, PrefixSid, ServiceSid, SidStructure};
 
+use crate::ARGUMENT_BITS;
+
 /// Labels below this are reserved, and FRR will not install them.
 const FIRST_LABEL: u32 = 16;
 /// Functions below this are left to IGPs and operators.
@@ -84,26 +86,57 @@ impl Locator {
         if self.format == SidFormat::Usid { classic.micro() } else { classic }
     }
 
-    /// A SID as a route with `label_bits` in its label field carries it.
-    pub(crate) fn advertise(&self, sid: Ipv6Addr, behavior: Behavior, label_bits: u8) -> LocalSid {
+    pub fn has_room_for_argument(&self) -> bool {
+        self.shift() >= ARGUMENT_BITS
+    }
+
+    fn structure(&self, argument: u8) -> SidStructure {
         let block = self.block().prefix_len();
         let (node, function) = (self.prefix.prefix_len() - block, self.function_bits);
-        let structure = SidStructure { block, node, function, ..SidStructure::default() };
+        SidStructure { block, node, function, argument, ..SidStructure::default() }
+    }
+
+    /// A whole SID, whose structure says what goes into a label field of `label_bits`.
+    pub(crate) fn describe(
+        &self,
+        sid: Ipv6Addr,
+        behavior: Behavior,
+        argument_bits: u8,
+        label_bits: u8,
+    ) -> ServiceSid {
+        let structure = self.structure(argument_bits);
         let whole = ServiceSid { sid, behavior, structure: Some(structure) };
 
         // Of a wide function, the low-order bits are the ones that vary (RFC 9252 §3.2.1).
-        let transposition_length = function.min(label_bits);
+        let transposition_length = self.function_bits.min(label_bits);
         let transposition_offset = 128 - self.shift() - transposition_length;
         let structure =
             Some(SidStructure { transposition_length, transposition_offset, ..structure });
-        let transposed = ServiceSid { structure, ..whole }.transpose(label_bits).ok();
-        let (service, label) = transposed
-            .filter(|(_, label)| self.transpose && label.value() >= FIRST_LABEL)
-            .unwrap_or((
-                whole,
-                if label_bits == 0 { Label::default() } else { Label::IMPLICIT_NULL },
-            ));
+        let split = ServiceSid { structure, ..whole };
+        match split.transpose(label_bits) {
+            Ok((_, label)) if self.transpose && label.value() >= FIRST_LABEL => split,
+            _ => whole,
+        }
+    }
+
+    /// A SID as a route with `label_bits` in its label field carries it.
+    pub(crate) fn advertise(&self, sid: Ipv6Addr, behavior: Behavior, label_bits: u8) -> LocalSid {
+        let whole = self.describe(sid, behavior, 0, label_bits);
+        let carried = whole.transpose(label_bits).ok().filter(|_| label_bits > 0);
+        let (service, label) = carried.unwrap_or((whole, Label::default()));
         LocalSid { attribute: PrefixSid::new(Some(service), None), label }
+    }
+
+    /// The SID of a per-ES route: zeros, but for the argument (RFC 9819 §3.1).
+    pub(crate) fn argument(&self, value: Option<u16>) -> ServiceSid {
+        let mut structure = self.structure(value.map_or(0, |_| ARGUMENT_BITS));
+        if self.transpose && value.is_some() {
+            structure.transposition_length = ARGUMENT_BITS;
+            structure.transposition_offset = 128 - self.shift();
+        }
+        let sid = u128::from(value.unwrap_or(0)) << self.shift().saturating_sub(ARGUMENT_BITS);
+        let behavior = self.behavior(Behavior::END_DT2M);
+        ServiceSid { sid: sid.into(), behavior, structure: Some(structure) }
     }
 
     fn shift(&self) -> u8 {

@@ -13,10 +13,11 @@ use sidway_fib::{
 };
 use sidway_wire::{RouteDistinguisher, TargetMembership};
 
+use crate::evpn::Evpn;
 use crate::import::{Importer, VPN};
 use crate::interfaces::Interfaces;
 use crate::policy::Policies;
-use crate::sids::Sids;
+use crate::sids::{Owner, Sids};
 use crate::table::{Table, UNICAST, rib_key};
 use crate::underlay::Underlay;
 use crate::{Assignments, Fib, Intent, SidKey};
@@ -40,6 +41,7 @@ pub struct Services {
     pub(crate) host_routes: HashMap<IpNet, Vec<NextHop>>,
     pub(crate) sids: Sids,
     pub(crate) policies: Policies,
+    pub(crate) evpn: Evpn,
     pub(crate) importer: Option<Importer>,
     /// Whether VPN routes need a SID of ours, for neighbors to which we are the next hop.
     pub(crate) takes_over: bool,
@@ -54,7 +56,7 @@ pub struct Services {
 
 impl Services {
     /// `assignments` are those that an earlier run saved.
-    pub fn new(capabilities: Capabilities, assignments: Assignments) -> Self {
+    pub fn new(capabilities: Capabilities, assignments: Assignments, now: Instant) -> Self {
         let mut underlay = Underlay::default();
         underlay.reaches_everything = capabilities.reaches_everything;
         Self {
@@ -69,6 +71,7 @@ impl Services {
             host_routes: HashMap::new(),
             sids: Sids::new(assignments),
             policies: Policies::new(),
+            evpn: Evpn::new(now),
             importer: None,
             takes_over: false,
             memberships: BTreeSet::new(),
@@ -89,11 +92,12 @@ impl Services {
             self.importer.iter_mut().for_each(Importer::revisit_all);
             self.tables.values_mut().for_each(Table::revisit_all);
             self.policies.revisit_all();
+            self.evpn.revisit_routes();
         }
         if self.fib.backlog() >= MOST_BACKLOG {
             return false;
         }
-        let mut worked = self.work_on_policies(rib);
+        let mut worked = self.work_on_policies(rib) | self.work_on_evpn(rib);
         for (version, family) in VPN.into_iter().enumerate() {
             let table = rib.table_mut(TableKey::global(family));
             if self
@@ -139,7 +143,8 @@ impl Services {
     }
 
     pub fn assignments_saved(&mut self, rib: &mut Rib) {
-        self.sids.mark_saved().into_iter().for_each(|table| self.sids_progressed(table, rib));
+        self.sids.mark_saved().into_iter().for_each(|owner| self.sids_progressed(owner, rib));
+        self.arguments_saved();
     }
 
     /// The next batch for the dataplane.
@@ -174,19 +179,21 @@ impl Services {
     /// The dataplane must be told everything again. What BGP has advertised stands meanwhile.
     pub fn resubmit(&mut self) {
         self.fib.resubmit();
+        self.forget_learned();
     }
 
     fn sids_answered(&mut self, sids: &BTreeSet<Ipv6Net>, rib: &mut Rib) {
         let answered =
             self.sids.iter().filter(|(.., sid)| sid.is_ok_and(|sid| sids.contains(&sid.prefix)));
-        for id in answered.map(|(_, request, _)| request.table).collect::<BTreeSet<_>>() {
-            self.sids_progressed(id, rib);
+        for owner in answered.map(|(_, request, _)| request.owner).collect::<BTreeSet<_>>() {
+            self.sids_progressed(owner, rib);
         }
     }
 
     pub fn set_link(&mut self, interface: InterfaceId, link: Option<Link>, rib: &mut Rib) {
         if let Some(table) = self.interfaces.set_link(interface, link) {
             self.refresh_local(table, rib);
+            self.interfaces.get(interface).inspect(|port| self.evpn.follow_link(port));
             self.policies.revisit_all();
         }
     }
@@ -202,17 +209,22 @@ impl Services {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.retry_at
+        self.retry_at.into_iter().chain(self.evpn.deadline()).min()
     }
 
     pub fn handle_timeout(&mut self, now: Instant) {
         if self.retry_at.take_if(|at| *at <= now).is_some() {
             self.fib.retry();
         }
+        self.evpn.handle_timeout(now);
     }
 
-    /// Some SID of a table may have become fit to advertise.
-    fn sids_progressed(&mut self, id: TableId, rib: &mut Rib) {
+    /// Some SID may have become fit to advertise.
+    fn sids_progressed(&mut self, owner: Owner, rib: &mut Rib) {
+        let id = match owner {
+            Owner::Table(id) => id,
+            Owner::Service(service) => return self.refresh_service_sids(service),
+        };
         self.refresh_sids(id, rib);
         self.tables.get_mut(&id).filter(|table| table.is_per_ce()).map(Table::revisit_all);
     }
@@ -220,17 +232,17 @@ impl Services {
     /// Picks up a table's End.DT SIDs as they now stand, and has its routes follow.
     pub(crate) fn refresh_sids(&mut self, id: TableId, rib: &mut Rib) {
         let Some(table) = self.tables.get_mut(&id) else { return };
-        let vrf = table.name().map(str::to_owned);
-        let ready = |payload| {
-            self.sids.ready(&SidKey { vrf: vrf.clone(), gateway: None, payload }, &self.fib)
-        };
-        let sids = [Payload::Ipv4, Payload::Ipv6]
+        let ready = |payload| self.sids.ready(&SidKey::of_table(table.name(), payload), &self.fib);
+        let found = [Payload::Ipv4, Payload::Ipv6]
             .map(|payload| ready(payload).or_else(|| ready(Payload::Ip)));
-        if sids == table.sids {
+        let sids = found.map(|sid| sid.map(|sid| Rc::clone(&sid.advertised)));
+        let evpn_sids = found.map(|sid| sid.map(|sid| sid.in_evpn));
+        if (&sids, evpn_sids) == (&table.sids, table.evpn_sids) {
             return;
         }
-        table.sids = sids.clone();
+        (table.sids, table.evpn_sids) = (sids.clone(), evpn_sids);
         table.revisit_all();
+        self.evpn.revisit_gateways(id);
         if id == TableId::GLOBAL {
             for (family, sid) in UNICAST.into_iter().zip(sids) {
                 rib.table_mut(TableKey::global(family)).set_common_sid(sid);

@@ -9,8 +9,8 @@ use sidway_wire::{Behavior, PolicyKey};
 
 use crate::fib::Route;
 use crate::{
-    BindingSid, Fib, FibNews, Flavor, Idle, Installation, Interface, RouteKind, Services,
-    StaticRoute, VrfConfig,
+    BindingSid, Fib, FibNews, Flavor, Idle, Installation, Interface, RouteKind, ServiceName,
+    Services, SidKey, StaticRoute, VrfConfig,
 };
 
 pub struct TableStatus<'a> {
@@ -24,6 +24,7 @@ pub struct TableStatus<'a> {
 
 pub struct SidStatus<'a> {
     pub vrf: Option<&'a str>,
+    pub service: Option<ServiceName<'a>>,
     pub behavior: Behavior,
     pub locator: Option<&'a str>,
     pub explicit: bool,
@@ -83,8 +84,13 @@ impl Services {
     pub fn sids(&self) -> impl Iterator<Item = SidStatus<'_>> {
         let placed = |prefix| (prefix, self.installation(Key::Sid(prefix)));
         let services = self.sids.iter().map(move |(key, request, sid)| SidStatus {
-            vrf: key.vrf.as_deref(),
-            behavior: sid.map_or(key.behavior(), |sid| sid.behavior),
+            vrf: key.vrf(),
+            service: match key {
+                SidKey::Ip { .. } => None,
+                SidKey::Unicast(name) | SidKey::Flood(name) => Some(ServiceName::Bridge(name)),
+                SidKey::Pseudowire(name) => Some(ServiceName::Pseudowire(name)),
+            },
+            behavior: sid.map_or(key.behavior(&request.endpoint), |sid| sid.behavior),
             locator: sid.ok().map(|sid| sid.locator.as_str()),
             explicit: request.explicit.is_some(),
             endpoint: &request.endpoint,
@@ -101,6 +107,7 @@ impl Services {
                 _ => None,
             }
             .and_then(|table| self.tables.get(&table)?.name()),
+            service: None,
             behavior: sid.config.behavior,
             locator: sid.locator.as_deref(),
             explicit: true,
@@ -111,6 +118,7 @@ impl Services {
         });
         let bindings = self.sids.bound.iter().map(move |(prefix, bound)| SidStatus {
             vrf: None,
+            service: None,
             behavior: bound.binding.behavior,
             locator: self.sids.in_locator(prefix.addr()).map(|(_, name)| name),
             explicit: bound.binding.wanted != BindingSid::Auto,

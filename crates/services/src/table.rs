@@ -1,11 +1,12 @@
 //! A VRF or the global table: from its best paths and local routes to its FIB entries.
 
+use std::net::Ipv6Addr;
 use std::rc::Rc;
 
 use ipnet::IpNet;
 use sidway_bgp::{Filter, Instance, LocalSid, Path, Rib, Slot, SourceKind, TableKey};
 use sidway_fib::{NextHop, Service, TableId};
-use sidway_wire::{Attributes, Family, Label, Nlri, Origin};
+use sidway_wire::{Attributes, Family, Label, Nlri, Origin, ServiceSid, SidStructure};
 use smallvec::SmallVec;
 
 use crate::export::Exports;
@@ -15,7 +16,7 @@ use crate::{Advertised, RouteKind, Services, SidMode, VrfConfig, Wish};
 
 pub(crate) const UNICAST: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 /// The most paths that share a prefix's traffic.
-const MOST_PATHS: usize = 64;
+pub(crate) const MOST_PATHS: usize = 64;
 
 type Hops = SmallVec<[NextHop; 2]>;
 
@@ -27,6 +28,7 @@ pub(crate) struct Table {
     pub(crate) scans: [Scan; 2],
     /// The End.DT SIDs, once they may be advertised.
     pub(crate) sids: [Option<Rc<LocalSid>>; 2],
+    pub(crate) evpn_sids: [Option<ServiceSid>; 2],
     pub(crate) exports: Exports,
 }
 
@@ -50,8 +52,8 @@ pub(crate) fn version(prefix: IpNet) -> usize {
 impl Table {
     pub(crate) fn new(id: TableId, rib: &mut Rib) -> Self {
         let scans = UNICAST.map(|family| Scan::new(rib.table_mut(rib_key(id, family))));
-        let (local, sids, exports) = Default::default();
-        Self { vrf: None, local, scans, sids, exports }
+        let (local, sids, evpn_sids, exports) = Default::default();
+        Self { vrf: None, local, scans, sids, evpn_sids, exports }
     }
 
     pub(crate) fn name(&self) -> Option<&str> {
@@ -230,8 +232,7 @@ impl Services {
             (Some(sid), _) if self.underlay.is_own(sid) => return None,
             (Some(sid), None) => (RouteKind::Srv6, NextHop::Encapsulate { segments: vec![sid] }),
             (Some(sid), Some(wish)) => {
-                let service = Service { sid, locator_bits: locator_bits(path).unwrap_or(128) };
-                (RouteKind::Srv6, self.steer(wish, Some(service)))
+                (RouteKind::Srv6, self.steer(wish, Some(service(sid, structure(path)))))
             }
             (None, _) if gateway.is_unspecified() => (RouteKind::Bgp, NextHop::Discard),
             (None, Some(wish)) if is_inside && self.underlay.policies.steers(&wish) => {
@@ -242,7 +243,11 @@ impl Services {
     }
 }
 
-fn locator_bits(path: &Path) -> Option<u8> {
-    let structure = path.attributes.prefix_sid.as_ref()?.l3()?.ok()?.structure?;
-    structure.block.checked_add(structure.node).filter(|bits| *bits > 0)
+fn structure(path: &Path) -> Option<SidStructure> {
+    path.attributes.prefix_sid.as_ref()?.l3()?.ok()?.structure
+}
+
+pub(crate) fn service(sid: Ipv6Addr, structure: Option<SidStructure>) -> Service {
+    let bits = structure.and_then(|structure| structure.block.checked_add(structure.node));
+    Service { sid, locator_bits: bits.filter(|bits| *bits > 0).unwrap_or(128) }
 }

@@ -78,7 +78,12 @@ impl Underlay {
         }
     }
 
-    fn service_obstacle(&mut self, fib: &Fib, sid: Ipv6Addr, path: &Path) -> Option<Unusable> {
+    pub(crate) fn service_obstacle(
+        &mut self,
+        fib: &Fib,
+        sid: Ipv6Addr,
+        path: &Path,
+    ) -> Option<Unusable> {
         if self.is_own(sid) {
             return Some(Unusable::OwnSid);
         }
@@ -92,12 +97,17 @@ impl Underlay {
     }
 
     fn best_effort_obstacle(&mut self, fib: &Fib, sid: Ipv6Addr, path: &Path) -> Option<Unusable> {
-        let mut reach = |address| self.reach(fib, TableId::GLOBAL, address, RouteKind::Bgp);
-        if reach(sid.into()) != Reach::Yes {
-            return Some(Unusable::SidUnreachable);
+        if self.reaches(fib, sid) {
+            self.next_hop_obstacle(fib, path)
+        } else {
+            Some(Unusable::SidUnreachable)
         }
-        // Traffic follows the SID. The next hop only says that the PE is alive, and so does a
-        // session with it, even one over a management network.
+    }
+
+    /// Traffic follows the SID. The next hop only says that the PE is alive, and so does a session
+    /// with it, even one over a management network.
+    pub(crate) fn next_hop_obstacle(&mut self, fib: &Fib, path: &Path) -> Option<Unusable> {
+        let mut reach = |address| self.reach(fib, TableId::GLOBAL, address, RouteKind::Bgp);
         let next_hop = path.attributes.next_hop.address.to_canonical();
         (next_hop != path.source.address && reach(next_hop) == Reach::No)
             .then_some(Unusable::NextHopUnreachable)

@@ -1,5 +1,6 @@
 //! One router, with scripted peers and a dataplane that only keeps what it is told.
 
+mod bridging;
 mod peers;
 mod views;
 
@@ -156,6 +157,11 @@ impl Bench {
         while self.router.work() | self.program() || self.transmit() {
             rounds.next().expect("the router never comes to rest");
         }
+        for entry in self.entries.values() {
+            if let Entry::Bridging(entry) = entry {
+                self.assert_grounded(entry);
+            }
+        }
     }
 
     fn program(&mut self) -> bool {
@@ -171,7 +177,12 @@ impl Bench {
                 _ if (self.refuse)(change) => {
                     refusals.push(sidway_fib::Refusal { index, cause: "no room".to_owned() })
                 }
-                Change::Set(entry) => drop(self.entries.insert(entry.key(), entry.clone())),
+                Change::Set(entry) => {
+                    if let Entry::Bridging(entry) = entry {
+                        self.assert_grounded(entry);
+                    }
+                    self.entries.insert(entry.key(), entry.clone());
+                }
                 Change::Remove(Key::Table(table)) => {
                     self.entries.retain(
                         |key, _| !matches!(key, Key::Table(of) | Key::Route(of, _) if of == table),

@@ -18,6 +18,8 @@ pub(crate) struct Wire {
     pub(crate) messages: Vec<Message>,
     /// Its UPDATEs, applied.
     pub(crate) table: BTreeMap<(Nlri, u32), (Attributes, Label)>,
+    /// The EVPN routes among them, with all their fields.
+    pub(crate) evpn: BTreeMap<EvpnKey, Route>,
     pub(crate) closed: bool,
     /// The peer is not reading.
     pub(crate) stalled: bool,
@@ -219,6 +221,7 @@ impl Wire {
             if let Message::Update(update) = &message {
                 assert_eq!(update.faults, []);
                 for route in &update.withdrawn {
+                    route.nlri.evpn().map(|key| self.evpn.remove(key));
                     assert!(
                         self.table.remove(&(route.nlri.clone(), route.path_id)).is_some(),
                         "{} was never announced",
@@ -226,6 +229,8 @@ impl Wire {
                     );
                 }
                 for Announcement { attributes, routes } in &update.announced {
+                    self.evpn
+                        .extend(routes.iter().filter_map(|r| Some((*r.nlri.evpn()?, r.clone()))));
                     self.table.extend(routes.iter().map(|route| {
                         ((route.nlri.clone(), route.path_id), (attributes.clone(), route.label))
                     }));

@@ -60,7 +60,6 @@ impl Bench {
 
     /// The next hops that the dataplane has been given for a prefix.
     pub(crate) fn fib(&self, vrf: &str, prefix: &str) -> Vec<String> {
-        use sidway_fib::NextHop::*;
         let services = &self.router.services;
         let table = services.find_table(Some(vrf).filter(|vrf| *vrf != "global")).unwrap().id;
         let Some(Entry::Route { group, .. }) =
@@ -69,7 +68,13 @@ impl Bench {
             return Vec::new();
         };
         let Entry::Group { hops, .. } = &self.entries[&Key::Group(*group)] else { panic!() };
-        let describe = |hop: &sidway_fib::NextHop| match hop {
+        hops.iter().map(|hop| self.describe(hop)).collect()
+    }
+
+    pub(super) fn describe(&self, hop: &sidway_fib::NextHop) -> String {
+        use sidway_fib::NextHop::*;
+        let services = &self.router.services;
+        match hop {
             Encapsulate { segments } => spaced(segments.iter().copied()),
             Steer { steering, service } => match self.entries[&Key::Steering(*steering)] {
                 Entry::Steering { policy: Some(policy), .. } => self.lists(policy, *service),
@@ -79,8 +84,7 @@ impl Bench {
             Lookup(table) => format!("in {}", services.table(*table).unwrap().vrf.unwrap().name),
             Attached(id) => format!("on {}", services.interface(*id).unwrap().name),
             other => format!("{other:?}"),
-        };
-        hops.iter().map(describe).collect()
+        }
     }
 
     /// A policy as the dataplane has it: "drop", or its lists with their weights if it has several.

@@ -114,6 +114,8 @@ pub enum Unusable {
     NoHeadend,
     #[error("it has no SRv6 SID")]
     NoSid,
+    #[error("it is to be resolved by its ESI or gateway address, which is not supported")]
+    OverlayIndex,
     #[error("its SID is in one of our own locators")]
     OwnSid,
     #[error("its SID is unreachable")]
@@ -128,7 +130,10 @@ impl Unusable {
     /// A reflector relays such a path all the same: its clients may well reach what it cannot.
     pub fn only_hinders_forwarding(self) -> bool {
         use Unusable::{NextHopUnreachable, NoSid, OwnNextHop, OwnSid, SidUnreachable};
-        matches!(self, NoSid | OwnSid | SidUnreachable | OwnNextHop | NextHopUnreachable)
+        matches!(
+            self,
+            Self::OverlayIndex | NoSid | OwnSid | SidUnreachable | OwnNextHop | NextHopUnreachable
+        )
     }
 }
 

@@ -67,7 +67,7 @@ pub(super) fn sids(out: &mut impl Write, sids: Vec<Sid>) -> io::Result<()> {
         [
             address,
             [vec![sid.behavior], sid.flavors].concat().join(" "),
-            table_name(&sid.vrf),
+            home(&sid.vrf, sid.bridge.as_slice(), sid.pseudowire.as_slice()),
             towards,
             cell(&sid.locator),
             origin.to_owned(),
@@ -104,7 +104,8 @@ pub(super) fn interfaces(out: &mut impl Write, interfaces: Vec<Interface>) -> io
             (word(i.state()), i.received_packets.to_string(), i.sent_packets.to_string());
         [
             i.name,
-            table_name(&i.vrf),
+            home(&i.vrf, &i.bridges, &i.pseudowires),
+            cell(&i.ethernet_segment),
             state,
             cell(&i.mtu),
             cell(&i.mac),
@@ -116,9 +117,28 @@ pub(super) fn interfaces(out: &mut impl Write, interfaces: Vec<Interface>) -> io
     });
     table(
         out,
-        ["INTERFACE", "TABLE", "STATE", "MTU", "MAC", "ADDRESSES", "RECEIVED", "SENT", "REASON"],
+        [
+            "INTERFACE",
+            "TABLE",
+            "SEGMENT",
+            "STATE",
+            "MTU",
+            "MAC",
+            "ADDRESSES",
+            "RECEIVED",
+            "SENT",
+            "REASON",
+        ],
         rows,
     )
+}
+
+/// What takes an interface's or a SID's traffic.
+fn home(vrf: &str, bridges: &[String], pseudowires: &[String]) -> String {
+    let bridges = bridges.iter().map(|name| format!("bridge {name}"));
+    let wires = pseudowires.iter().map(|name| format!("pseudowire {name}"));
+    let services: Vec<_> = bridges.chain(wires).collect();
+    if services.is_empty() { table_name(vrf) } else { services.join(", ") }
 }
 
 pub(crate) fn next_hop(hop: &NextHop) -> String {

@@ -1,5 +1,6 @@
 //! `sidway show`: asks the API, and prints tables or JSON.
 
+mod evpn;
 mod forwarding;
 mod neighbors;
 mod policies;
@@ -48,6 +49,11 @@ enum Topic {
     Sids,
     /// SR policies: their candidate paths, which is active and why, and their counters
     Policies,
+    /// Bridges, pseudowires and Ethernet segments. Without a topic: all of them
+    Evpn {
+        #[command(subcommand)]
+        topic: Option<evpn::Topic>,
+    },
     /// Forwarding entries, and whether the dataplane has them
     Fib {
         /// Only this VRF, or "global"
@@ -115,6 +121,7 @@ pub(crate) async fn run(
             let reply = client.list_policies(ListPoliciesRequest {}).await;
             output.list(reply, |page| page.policies, policies::list).await
         }
+        Topic::Evpn { topic } => evpn::run(topic, &mut client, &mut output).await,
         Topic::Interfaces => {
             let reply = client.list_interfaces(ListInterfacesRequest {}).await;
             output.list(reply, |page| page.interfaces, forwarding::interfaces).await

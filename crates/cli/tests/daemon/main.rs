@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod evpn;
 mod evpn_routes;
 mod policies;
 mod process;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use sidway_api::v1::{Change, Difference};
-use sidway_fib::{Counters, Fate, Probe};
+use sidway_fib::{Counters, Fate, Probe, bridging};
 use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::Status;
@@ -25,6 +25,7 @@ pub enum Call {
     WithCounters(CounterCall),
     /// To be answered by the dataplane.
     Trace(Probe, oneshot::Sender<Option<Fate>>),
+    TraceFrame(bridging::Probe, oneshot::Sender<Option<bridging::Fate>>),
     /// To be given to [`Standing`].
     Standing(StandingCall),
     /// Without changes, the file is to be read again.

@@ -1,13 +1,14 @@
 //! VRFs, SIDs, interfaces and the FIB, as the API lists them.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use ipnet::IpNet;
 use sidway_api::v1::{self, InstallState, InterfaceState, ListFibRequest, NextHopAction};
-use sidway_fib::{Counters, Endpoint, InterfaceId, NextHop, PolicyId, Service, TableId};
-use sidway_services::{Installation, RouteKind, RouteStatus, StaticRoute, Target};
+use sidway_fib::{Counters, Endpoint, InterfaceId, NextHop, PolicyId, Service, TableId, bridging};
+use sidway_services::{Installation, RouteKind, RouteStatus, ServiceName, StaticRoute, Target};
 use tonic::Status;
 
+use super::evpn::circuit_name;
 use super::{Names, find_table, texts, vrf_name};
 use crate::Router;
 
@@ -72,7 +73,15 @@ pub fn sids(router: &Router, counters: &Counters) -> Vec<v1::Sid> {
             policy: status.policy.map(|key| key.to_string()),
             ..v1::Sid::default()
         };
+        match status.service {
+            Some(ServiceName::Bridge(name)) => shown.bridge = Some(name.to_owned()),
+            Some(ServiceName::Pseudowire(name)) => shown.pseudowire = Some(name.to_owned()),
+            None => {}
+        }
         match *status.endpoint {
+            Endpoint::Bridging(bridging::Endpoint::Circuit(id)) => {
+                shown.interface = Some(circuit_name(router, id));
+            }
             Endpoint::CrossConnect { interface, gateway, .. }
             | Endpoint::Adjacency { interface, gateway, .. } => {
                 (shown.interface, shown.via) =
@@ -99,7 +108,21 @@ pub fn sids(router: &Router, counters: &Counters) -> Vec<v1::Sid> {
 }
 
 pub fn interfaces(router: &Router, counters: &Counters) -> Vec<v1::Interface> {
+    let mut services = HashMap::<_, BTreeSet<_>>::new();
+    for (_, circuit) in router.services.circuits() {
+        let name = router.services.service_name(circuit.attachment);
+        services.entry(circuit.interface).or_default().extend(name);
+    }
+    let segments: HashMap<_, _> =
+        router.services.segments().map(|s| (s.interface, &s.config.name)).collect();
     let interfaces = router.services.interfaces().map(|interface| {
+        let (mut bridges, mut pseudowires) = (Vec::new(), Vec::new());
+        for service in services.remove(&interface.id).unwrap_or_default() {
+            match service {
+                ServiceName::Bridge(name) => bridges.push(name.to_owned()),
+                ServiceName::Pseudowire(name) => pseudowires.push(name.to_owned()),
+            }
+        }
         let [received, sent] = [&counters.received, &counters.sent]
             .map(|counts| counts.get(&interface.id).copied().unwrap_or_default());
         let link = interface.link.as_ref();
@@ -120,6 +143,9 @@ pub fn interfaces(router: &Router, counters: &Counters) -> Vec<v1::Interface> {
             received_bytes: received.bytes,
             sent_packets: sent.packets,
             sent_bytes: sent.bytes,
+            bridges,
+            pseudowires,
+            ethernet_segment: segments.get(&interface.id).map(|name| (*name).clone()),
         }
     });
     interfaces.collect()

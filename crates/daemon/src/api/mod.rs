@@ -4,6 +4,7 @@
 //! list as one call for each page, so no client can hold the router up.
 
 mod calls;
+mod evpn;
 mod evpn_routes;
 mod forwarding;
 mod injection;
@@ -23,6 +24,7 @@ use sidway_services::TableStatus;
 use tonic::Status;
 
 pub use calls::{Call, CounterCall, RouterCall, Standing, StandingCall};
+pub use evpn::{FloodQuery, GroupQuery, MacQuery, ethernet_segments, evpn_instances};
 pub use forwarding::{FibQuery, interfaces, sids, summary, vrfs};
 pub use injection::Injection;
 pub use neighbors::neighbors;
@@ -30,7 +32,7 @@ pub use objects::{changed, list_objects, range_fault};
 pub use policies::PolicyQuery;
 pub use routes::RouteQuery;
 pub use server::Server;
-pub use trace::Trace;
+pub use trace::{FrameTrace, Trace};
 pub use watch::{FibWatch, NeighborWatch, RouteWatch, Topic, Watch};
 
 use crate::Router;

@@ -78,6 +78,13 @@ impl NamesThen {
         }
     }
 
+    pub(super) fn name_gateway(&mut self, id: InterfaceId, name: Option<String>) {
+        match name {
+            Some(name) => self.interfaces.insert(id, name),
+            None => self.interfaces.remove(&id),
+        };
+    }
+
     pub(super) fn follow(&mut self, change: &Change) {
         match change {
             Change::Set(Entry::Table { id, name }) if *id != TableId::GLOBAL => {

@@ -99,6 +99,9 @@ fn read_kind(number: i32) -> Result<Option<Kind>, Status> {
         ObjectKind::Sid => Kind::Sid,
         ObjectKind::Filter => Kind::Filter,
         ObjectKind::SrPolicy => Kind::SrPolicy,
+        ObjectKind::Bridge => Kind::Bridge,
+        ObjectKind::Pseudowire => Kind::Pseudowire,
+        ObjectKind::EthernetSegment => Kind::EthernetSegment,
     }))
 }
 

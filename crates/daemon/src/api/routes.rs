@@ -342,8 +342,16 @@ impl<'a, N: Names> Entry<'a, N> {
             true => {
                 usable_path(&path.attributes, self.names.router_id()).err().map(|e| e.to_string())
             }
-            false => (is_learned(path) && self.revision.offered && copies.is_empty())
-                .then(|| "no VRF imports its route targets".to_owned()),
+            false => {
+                (is_learned(path) && self.revision.offered && copies.is_empty()).then(|| match self
+                    .revision
+                    .key
+                    .family
+                {
+                    Family::Evpn => "no VRF, bridge, pseudowire or segment imports it".to_owned(),
+                    _ => "no VRF imports its route targets".to_owned(),
+                })
+            }
         };
         let (status, reason) = match standing {
             Standing::Lost(step) if standing.is_equal_cost() => {

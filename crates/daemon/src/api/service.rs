@@ -10,8 +10,8 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::calls::Caller;
 use super::{
-    FibQuery, FibWatch, Injection, NeighborWatch, PolicyQuery, RouteQuery, RouteWatch, forwarding,
-    neighbors, objects,
+    FibQuery, FibWatch, FloodQuery, FrameTrace, GroupQuery, Injection, MacQuery, NeighborWatch,
+    PolicyQuery, RouteQuery, RouteWatch, evpn, forwarding, neighbors, objects,
 };
 
 /// Items in one message of a list.
@@ -33,6 +33,11 @@ impl RouterService for Caller {
     type ListInterfacesStream = BoxStream<ListInterfacesResponse>;
     type ListFibStream = BoxStream<ListFibResponse>;
     type ListPoliciesStream = BoxStream<ListPoliciesResponse>;
+    type ListEvpnInstancesStream = BoxStream<ListEvpnInstancesResponse>;
+    type ListEthernetSegmentsStream = BoxStream<ListEthernetSegmentsResponse>;
+    type ListMacsStream = BoxStream<ListMacsResponse>;
+    type ListFloodPeersStream = BoxStream<ListFloodPeersResponse>;
+    type ListMulticastGroupsStream = BoxStream<ListMulticastGroupsResponse>;
 
     async fn get_router(&self, _: Request<GetRouterRequest>) -> Reply<GetRouterResponse> {
         self.ask_with_counters(forwarding::summary).await.map(Response::new)
@@ -101,8 +106,52 @@ impl RouterService for Caller {
         Ok(Response::new(self.pages(query, PolicyQuery::next_page, wrap)))
     }
 
+    async fn list_evpn_instances(
+        &self,
+        _: Request<ListEvpnInstancesRequest>,
+    ) -> Reply<Self::ListEvpnInstancesStream> {
+        let found = self.ask_with_counters(evpn::evpn_instances).await?;
+        listed(&found, |instances| ListEvpnInstancesResponse { instances })
+    }
+
+    async fn list_ethernet_segments(
+        &self,
+        _: Request<ListEthernetSegmentsRequest>,
+    ) -> Reply<Self::ListEthernetSegmentsStream> {
+        let found = self.ask_with_counters(evpn::ethernet_segments).await?;
+        listed(&found, |segments| ListEthernetSegmentsResponse { segments })
+    }
+
+    async fn list_macs(&self, request: Request<ListMacsRequest>) -> Reply<Self::ListMacsStream> {
+        let query = self.ask(move |router, _| MacQuery::new(router, &request.get_ref().bridge));
+        let wrap = |macs| ListMacsResponse { macs };
+        Ok(Response::new(self.pages(query.await??, MacQuery::next_page, wrap)))
+    }
+
+    async fn list_flood_peers(
+        &self,
+        request: Request<ListFloodPeersRequest>,
+    ) -> Reply<Self::ListFloodPeersStream> {
+        let query = self.ask(move |router, _| FloodQuery::new(router, &request.get_ref().bridge));
+        let wrap = |peers| ListFloodPeersResponse { peers };
+        Ok(Response::new(self.pages(query.await??, FloodQuery::next_page, wrap)))
+    }
+
+    async fn list_multicast_groups(
+        &self,
+        request: Request<ListMulticastGroupsRequest>,
+    ) -> Reply<Self::ListMulticastGroupsStream> {
+        let query = self.ask(move |router, _| GroupQuery::new(router, &request.get_ref().bridge));
+        let wrap = |groups| ListMulticastGroupsResponse { groups };
+        Ok(Response::new(self.pages(query.await??, GroupQuery::next_page, wrap)))
+    }
+
     async fn trace(&self, request: Request<TraceRequest>) -> Reply<TraceResponse> {
-        self.follow_packet(request.into_inner()).await.map(Response::new)
+        let request = request.into_inner();
+        Ok(Response::new(match FrameTrace::is_meant(&request) {
+            true => self.follow_frame(request).await?,
+            false => self.follow_packet(request).await?,
+        }))
     }
 }
 

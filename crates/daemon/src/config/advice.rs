@@ -8,7 +8,7 @@ pub(super) fn for_key(key: &str) -> Option<&'static str> {
         "router-id" | "cluster-id" => r#"write it like an IPv4 address, as in "10.255.0.1""#,
         "listen" => r#"list addresses with ports, as in listen = ["[::]:179", "192.0.2.1:1179"]"#,
         "name" => r#"write a word in quotes, as in name = "red""#,
-        "source-address" | "sid" | "ipv4-sid" | "ipv6-sid" => {
+        "source-address" | "sid" | "flood-sid" | "ipv4-sid" | "ipv6-sid" => {
             r#"write an IPv6 address without a length, as in "fc00:0:1:100::""#
         }
         "prefix" => {
@@ -43,6 +43,13 @@ pub(super) fn for_key(key: &str) -> Option<&'static str> {
         "binding-sid" => r#"write a SID in one of the locators, or "auto""#,
         "binding-behavior" => r#"write "End.B6.Encaps" or "End.B6.Encaps.Red""#,
         "headends" => r#"list router ids, as in headends = ["10.255.0.1"]"#,
+        "local-id" | "remote-id" => "write a number from 1 up; the far end has the two swapped",
+        "vlan" => r#"an interface lists them as in vlan = [{ id = 100, bridge = "blue" }]"#,
+        "mac" | "gateway-mac" => r#"write six octets, as in "02:00:00:00:00:01""#,
+        "static-mac" => r#"list them as in [{ mac = "02:00:00:00:00:01", interface = "eth2" }]"#,
+        "esi" => r#"write ten octets, as in esi = "00:00:00:00:00:00:00:00:00:01""#,
+        "redundancy" => r#"write "all-active" or "single-active""#,
+        "df-election" => r#"write "default" or "hrw""#,
         "action" => r#"write action = "accept" or action = "reject""#,
         "prefixes" => {
             r#"list prefixes, each with "ge" and "le" if wanted, as in ["10.0.0.0/8 ge 16 le 24"]"#

@@ -2,15 +2,24 @@
 
 use sidway_fib::{BEHAVIORS, Capabilities};
 use sidway_linux::Kernel;
-use sidway_services::{SidMode, SidPlan};
+use sidway_services::{ServiceName, SidMode, SidPlan};
 use sidway_wire::Behavior;
 
 use super::{Backend, Check};
 
+const ETHERNET: [&str; 4] = ["End.DX2", "End.DX2V", "End.DT2U", "End.DT2M"];
+
 impl Backend {
     /// As far as that is known without starting it.
     pub(super) fn supported(self) -> Capabilities {
-        if self == Self::Kernel { Kernel::supported() } else { Capabilities::default() }
+        let mut all = Capabilities::default();
+        match self {
+            Self::Kernel => return Kernel::supported(),
+            // Its protocol has no entries for frames.
+            Self::Remote => all.behaviors.retain(|name| !ETHERNET.contains(&name.as_str())),
+            Self::Userspace | Self::None => {}
+        }
+        all
     }
 }
 
@@ -37,6 +46,7 @@ impl Check<'_> {
                 needs.extend(known.map(|behavior| (place, behavior.to_string())));
             }
         }
+        self.ethernet_services(capabilities);
         for (place, name) in needs {
             if !BEHAVIORS.contains(&name.as_str()) {
                 let fix = r#"End and End.X take the flavors "psp" and "usd""#;
@@ -44,6 +54,32 @@ impl Check<'_> {
             } else if !capabilities.behaviors.contains(&name) {
                 let cause = format!("the {} backend cannot do {name}", config.backend());
                 self.problems.add(place, cause, "do without it, or use the userspace backend");
+            }
+        }
+    }
+
+    /// Type 5 needs nothing beyond a VRF's SIDs.
+    fn ethernet_services(&mut self, capabilities: &Capabilities) {
+        let (config, circuits) = (self.config, self.config.circuits());
+        let bridges = config.bridges.iter().enumerate().map(|(index, bridge)| {
+            ("bridge", index, &bridge.name, &[Behavior::END_DT2U, Behavior::END_DT2M][..])
+        });
+        let wires = config.pseudowires.iter().enumerate().map(|(index, wire)| {
+            let count = circuits.get(&ServiceName::Pseudowire(&wire.name)).map_or(0, Vec::len);
+            let needed = if count > 1 { &[Behavior::END_DX2V] } else { &[Behavior::END_DX2] };
+            ("pseudowire", index, &wire.name, &needed[..])
+        });
+        for (kind, index, name, needed) in bridges.chain(wires) {
+            let mut needed = needed.iter().map(Behavior::to_string);
+            if let Some(lacking) = needed.find(|name| !capabilities.behaviors.contains(name)) {
+                let backend = config.backend();
+                self.problems.add(
+                    format!("{kind}[{index}].name"),
+                    format!(
+                        "the {backend} backend cannot do {lacking}, which the {kind} {name:?} needs"
+                    ),
+                    "do without it, or use the userspace backend",
+                );
             }
         }
     }

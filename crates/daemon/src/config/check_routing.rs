@@ -20,7 +20,6 @@ fn is_host(address: IpAddr) -> bool {
 impl Check<'_> {
     pub(super) fn interfaces(&mut self) {
         let interfaces = &self.config.interfaces;
-        let mut addresses = Vec::new();
         for (index, interface) in interfaces.iter().enumerate() {
             let (place, name) = (format!("interface[{index}]"), &interface.name);
             let unfit = |c: char| c.is_whitespace() || c.is_control() || c == '/' || c == ':';
@@ -42,7 +41,26 @@ impl Check<'_> {
                     fix,
                 );
             }
-            for (number, address) in interface.addresses.iter().enumerate() {
+        }
+        self.unique(
+            "name",
+            interfaces
+                .iter()
+                .enumerate()
+                .map(|(index, i)| (format!("interface[{index}].name"), &i.name)),
+        );
+        self.addresses();
+    }
+
+    /// Those of the interfaces, and of the bridges' gateways.
+    fn addresses(&mut self) {
+        let interfaces = (self.config.interfaces.iter().enumerate())
+            .map(|(index, i)| (format!("interface[{index}]"), &i.vrf, &i.addresses));
+        let gateways = (self.config.bridges.iter().enumerate())
+            .map(|(index, bridge)| (format!("bridge[{index}]"), &bridge.vrf, &bridge.addresses));
+        let mut addresses = Vec::new();
+        for (link, (place, vrf, own)) in interfaces.chain(gateways).enumerate() {
+            for (number, address) in own.iter().enumerate() {
                 let place = format!("{place}.addresses[{number}]");
                 let has_hosts = address.addr().is_ipv4() && address.prefix_len() < 31;
                 if !is_host(address.addr())
@@ -56,18 +74,18 @@ impl Check<'_> {
                     );
                 }
                 let link = matches!(address.addr(), IpAddr::V6(a) if a.is_unicast_link_local())
-                    .then_some(name);
-                addresses.push((place, (&interface.vrf, link, address.addr())));
+                    .then_some(link);
+                addresses.push((place, (vrf, link, address.addr())));
             }
         }
-        self.unique(
-            "name",
-            interfaces
-                .iter()
-                .enumerate()
-                .map(|(index, i)| (format!("interface[{index}].name"), &i.name)),
-        );
         self.unique("address", addresses);
+    }
+
+    pub(super) fn routed_interface(&mut self, place: &str, name: &str) {
+        if self.config.interfaces.iter().any(|other| other.name == name && other.has_circuits()) {
+            let cause = "this interface belongs to a bridge or pseudowire";
+            self.problems.add(format!("{place}.interface"), cause, "name one that is routed");
+        }
     }
 
     pub(super) fn routes(&mut self) {
@@ -157,6 +175,7 @@ impl Check<'_> {
                 name,
                 in_table.clone().map(|i| i.name.as_str()),
             );
+            self.routed_interface(place, name);
         }
         let Some(via) = route.via else { return };
         let (cause, fix) = match via {

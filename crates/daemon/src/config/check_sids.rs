@@ -107,6 +107,19 @@ impl Check<'_> {
                 explicit.push((format!("{place}.{key}"), sid));
             }
         }
+        let bridges = config.bridges.iter().enumerate().map(|(index, bridge)| {
+            (format!("bridge[{index}]"), &bridge.locator, [bridge.sid, bridge.flood_sid])
+        });
+        let wires = (config.pseudowires.iter().enumerate())
+            .map(|(index, wire)| (format!("pseudowire[{index}]"), &wire.locator, [wire.sid, None]));
+        for (place, locator, sids) in bridges.chain(wires) {
+            self.locator_name(&place, locator.as_deref());
+            for (key, sid) in ["sid", "flood-sid"].into_iter().zip(sids) {
+                let Some(sid) = sid else { continue };
+                self.explicit_sid(format!("{place}.{key}"), sid, locator.as_deref());
+                explicit.push((format!("{place}.{key}"), sid));
+            }
+        }
         for (index, sid) in config.sids.iter().enumerate() {
             self.static_sid(&format!("sid[{index}]"), sid);
             explicit.push((format!("sid[{index}].address"), sid.address));
@@ -163,6 +176,7 @@ impl Check<'_> {
         if let Some(name) = &sid.interface {
             let known = config.interfaces.iter().map(|interface| interface.name.as_str());
             self.problems.check_name(format!("{place}.interface"), "[[interface]]", name, known);
+            self.routed_interface(place, name);
         }
         sid.segments.iter().for_each(|segments| self.segments(place, segments));
         let fix = match (sid.kind(), &sid.vrf, &sid.interface, sid.via, &sid.segments) {
@@ -189,11 +203,15 @@ impl Check<'_> {
         self.problems.add(format!("{place}.behavior"), format!("{} {cause}", sid.behavior), fix);
     }
 
-    fn plan(&mut self, place: &str, plan: SidPlan<'_>) {
-        if let Some(name) = plan.locator {
+    fn locator_name(&mut self, place: &str, name: Option<&str>) {
+        if let Some(name) = name {
             let known = self.config.locators.iter().map(|locator| locator.name.as_str());
             self.problems.check_name(format!("{place}.locator"), "[[locator]]", name, known);
         }
+    }
+
+    fn plan(&mut self, place: &str, plan: SidPlan<'_>) {
+        self.locator_name(place, plan.locator);
         let one = plan.has_one_sid();
         let two =
             plan.ipv4_sid.or(plan.ipv6_sid).is_some() || plan.mode == Some(SidMode::PerFamily);

@@ -1,6 +1,7 @@
 //! What is valid, but is most likely not what the operator meant.
 
-use sidway_wire::Nlri;
+use sidway_services::ServiceName;
+use sidway_wire::{Family, Nlri};
 
 use super::{Backend, Config};
 use crate::document::Problems;
@@ -31,9 +32,11 @@ impl Config {
             let Some(via) = route.via.filter(|_| route.interface.is_none()) else { continue };
             // An interface without addresses in the file is meant to have them from the host.
             let mut interfaces =
-                self.interfaces.iter().filter(|interface| interface.vrf == route.vrf);
+                self.interfaces.iter().filter(|i| i.vrf == route.vrf && !i.has_circuits());
+            let gateways = self.bridges.iter().filter(|bridge| bridge.vrf == route.vrf);
             if !interfaces
                 .any(|i| i.addresses.is_empty() || i.addresses.iter().any(|own| own.contains(&via)))
+                && !gateways.flat_map(|bridge| &bridge.addresses).any(|own| own.contains(&via))
             {
                 let fix = "correct it, or list the [[interface]] that leads there";
                 doubts.add(
@@ -66,6 +69,34 @@ impl Config {
                 );
             }
         }
+        self.doubt_evpn(is_spoken(Family::Evpn), &mut doubts);
         doubts
+    }
+
+    fn doubt_evpn(&self, is_spoken: bool, doubts: &mut Problems) {
+        let circuits = self.circuits();
+        let bridges = self.bridges.iter().enumerate().map(|(index, bridge)| {
+            let has_targets = !(bridge.imports().is_empty() || bridge.exports().is_empty());
+            ("bridge", index, ServiceName::Bridge(&bridge.name), has_targets)
+        });
+        let wires = self.pseudowires.iter().enumerate().map(|(index, wire)| {
+            let has_targets = !(wire.imports().is_empty() || wire.exports().is_empty());
+            ("pseudowire", index, ServiceName::Pseudowire(&wire.name), has_targets)
+        });
+        for (kind, index, name, has_targets) in bridges.chain(wires) {
+            let (lack, fix) = if self.locators.is_empty() {
+                ("locator", "add a [[locator]]".to_owned())
+            } else if !has_targets {
+                ("route targets", "add `route-targets`".to_owned())
+            } else if !is_spoken {
+                ("EVPN neighbor", "add \"evpn\" to a neighbor's `families`".to_owned())
+            } else if !circuits.contains_key(&name) {
+                ("interface", format!("name it in an [[interface]]'s `{kind}`"))
+            } else {
+                continue;
+            };
+            let cause = format!("with no {lack}, this {kind} joins no site to another");
+            doubts.add(format!("{kind}[{index}]"), cause, fix);
+        }
     }
 }

@@ -3,6 +3,7 @@
 mod advice;
 mod check_backend;
 mod check_bgp;
+mod check_evpn;
 mod check_policies;
 mod check_routing;
 mod check_sids;
@@ -12,7 +13,7 @@ mod doubts;
 mod management;
 mod objects;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::net::Ipv6Addr;
 use std::path::Path;
@@ -22,8 +23,10 @@ use serde::Deserialize;
 use sidway_bgp::{Filter, NeighborConfig, SpeakerConfig};
 use sidway_fib::Settings;
 use sidway_services::{
-    GlobalConfig, Intent, InterfaceConfig, Locator, PolicyConfig, StaticRoute, StaticSid, VrfConfig,
+    BridgeConfig, GlobalConfig, Intent, InterfaceConfig, Locator, PolicyConfig, PseudowireConfig,
+    SegmentConfig, StaticRoute, StaticSid, VrfConfig,
 };
+use sidway_wire::Family;
 
 use crate::document::{self, Document, Problems, Source};
 use dataplane::DataplaneConfig;
@@ -56,6 +59,12 @@ pub struct Config {
     pub(crate) sids: Vec<StaticSid>,
     #[serde(default, rename = "sr-policy")]
     pub(crate) policies: Vec<PolicyConfig>,
+    #[serde(default, rename = "bridge")]
+    pub(crate) bridges: Vec<BridgeConfig>,
+    #[serde(default, rename = "pseudowire")]
+    pub(crate) pseudowires: Vec<PseudowireConfig>,
+    #[serde(default, rename = "ethernet-segment")]
+    pub(crate) segments: Vec<SegmentConfig>,
     #[serde(default)]
     pub(crate) api: ApiConfig,
     /// The objects that were made through the API. They stand at the end of the lists above too.
@@ -103,6 +112,21 @@ impl Config {
         self.dataplane.source_address.or(self.locators.first().map(Locator::first_address))
     }
 
+    /// Unless they say otherwise, VRFs use EVPN if some neighbor would else get none of their
+    /// routes, and where they have a bridge's subnet to advertise (RFC 9135 §5.3).
+    fn vrfs_in_effect(&self) -> Vec<VrfConfig> {
+        let is_needed = self.neighbors.iter().map(NeighborConfig::families).any(|families| {
+            families.contains(Family::Evpn)
+                && !(families.contains(Family::Vpnv4) || families.contains(Family::Vpnv6))
+        });
+        let routing: HashSet<_> = self.bridges.iter().flat_map(|bridge| &bridge.vrf).collect();
+        let settled = |vrf: &VrfConfig| VrfConfig {
+            evpn: vrf.evpn.or(Some(is_needed || routing.contains(&vrf.name))),
+            ..vrf.clone()
+        };
+        self.vrfs.iter().map(settled).collect()
+    }
+
     pub(crate) fn intent(&self) -> Intent {
         Intent {
             settings: Settings {
@@ -113,9 +137,12 @@ impl Config {
             locators: self.locators.clone(),
             interfaces: self.interfaces.clone(),
             routes: self.routes.clone(),
-            vrfs: self.vrfs.clone(),
+            vrfs: self.vrfs_in_effect(),
             sids: self.sids.clone(),
             policies: self.policies.clone(),
+            bridges: self.bridges.clone(),
+            pseudowires: self.pseudowires.clone(),
+            segments: self.segments.clone(),
             omit_last_segment: self.dataplane.omit_last_segment,
             filters: self.filters.iter().cloned().map(Rc::new).collect(),
         }
@@ -132,6 +159,7 @@ impl Config {
         check.routes();
         check.vrfs();
         check.policies();
+        check.evpn();
         check.behaviors(&self.backend().supported());
         check.neighbors();
         check.filters();

@@ -7,7 +7,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use sidway_bgp::{Filter, NeighborConfig};
 use sidway_services::{
-    InterfaceConfig, Locator, PolicyConfig, StaticRoute, StaticSid, Target, VrfConfig,
+    BridgeConfig, InterfaceConfig, Locator, PolicyConfig, PseudowireConfig, SegmentConfig,
+    StaticRoute, StaticSid, Target, VrfConfig,
 };
 
 use super::Config;
@@ -71,7 +72,10 @@ objects! {
     Locator(Locator) in locators as "locator";
     Filter(Filter) in filters as "filter";
     Vrf(VrfConfig) in vrfs as "vrf";
+    Bridge(BridgeConfig) in bridges as "bridge";
+    Pseudowire(PseudowireConfig) in pseudowires as "pseudowire";
     Interface(InterfaceConfig) in interfaces as "interface";
+    EthernetSegment(SegmentConfig) in segments as "ethernet-segment";
     Route(StaticRoute) in routes as "route";
     Sid(StaticSid) in sids as "sid";
     SrPolicy(PolicyConfig) in policies as "sr-policy";
@@ -112,6 +116,9 @@ impl Object {
             Self::Locator(Locator { name, .. })
             | Self::Filter(Filter { name, .. })
             | Self::Vrf(VrfConfig { name, .. })
+            | Self::Bridge(BridgeConfig { name, .. })
+            | Self::Pseudowire(PseudowireConfig { name, .. })
+            | Self::EthernetSegment(SegmentConfig { name, .. })
             | Self::Interface(InterfaceConfig { name, .. }) => (name.clone(), None, None),
             Self::Sid(sid) => (sid.address.to_string(), None, None),
             Self::SrPolicy(policy) => (policy.key().to_string(), None, None),
@@ -159,6 +166,8 @@ pub(crate) fn field_name(place: &str) -> String {
         .replace("rule[", "rules[")
         .replace("_path[", "_paths[")
         .replace("_list[", "_lists[")
+        .replace("_mac[", "_macs[")
+        .replace("vlan[", "vlans[")
 }
 
 impl Config {

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, bail};
 use sidway_bgp::Action;
-use sidway_fib::{Dataplane, Event, Fate};
+use sidway_fib::{Dataplane, Event, Fate, bridging};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, oneshot};
 
@@ -97,6 +97,7 @@ struct Driver {
     resume_by: Option<Instant>,
     awaiting_counters: Vec<CounterCall>,
     awaiting_fates: VecDeque<oneshot::Sender<Option<Fate>>>,
+    awaiting_frames: VecDeque<oneshot::Sender<Option<bridging::Fate>>>,
     /// The dataplane has been told that it has all that is wanted.
     pruned: bool,
     standing: Standing,
@@ -152,6 +153,7 @@ impl Driver {
             resume_by,
             awaiting_counters: Vec::new(),
             awaiting_fates: VecDeque::new(),
+            awaiting_frames: VecDeque::new(),
             pruned: false,
             standing: Standing::default(),
             save_at: None,
@@ -244,6 +246,9 @@ impl Driver {
                 self.awaiting_counters.drain(..).for_each(|call| call(&self.router, &counters))
             }
             Event::Traced(fate) => drop(self.awaiting_fates.pop_front().map(|to| to.send(fate))),
+            Event::Bridging(bridging::Event::Traced(fate)) => {
+                drop(self.awaiting_frames.pop_front().map(|to| to.send(fate)))
+            }
             event => {
                 if matches!(event, Event::Link { .. } | Event::Connected(_) | Event::Reset) {
                     self.gate.close(Instant::now());
@@ -271,6 +276,10 @@ impl Driver {
                 self.dataplane.trace(probe);
                 self.awaiting_fates.push_back(reply);
             }
+            Call::TraceFrame(probe, reply) => match self.dataplane.trace_frame(probe) {
+                true => self.awaiting_frames.push_back(reply),
+                false => drop(reply.send(None)),
+            },
             Call::WithCounters(call) => {
                 if self.awaiting_counters.is_empty() {
                     self.dataplane.request_counters();

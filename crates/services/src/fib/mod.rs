@@ -4,14 +4,14 @@ mod groups;
 mod news;
 mod queue;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
 use prefix_trie::joint::JointPrefixMap;
 use sidway_bgp::Log;
-use sidway_fib::{Change, Entry, GroupId, Key, NextHop, Refusal, SteeringId, TableId};
+use sidway_fib::{Change, Entry, GroupId, Key, NextHop, Refusal, SteeringId, TableId, bridging};
 
 use groups::Groups;
 pub use news::{FibNews, ShiftPlace};
@@ -78,6 +78,8 @@ pub struct Fib {
     groups: Groups,
     /// Everything but routes and groups, with the number of the change that wrote it.
     others: BTreeMap<Key, (Entry, u64)>,
+    /// The entries for bridging that name each steering.
+    steered: BTreeSet<(SteeringId, bridging::Key)>,
     queue: Queue,
     news: Log<FibNews>,
 }
@@ -96,11 +98,22 @@ impl Fib {
     pub(crate) fn set(&mut self, entry: Entry) {
         if self.others.get(&entry.key()).is_none_or(|(old, _)| *old != entry) {
             let change = self.queue.push(Change::Set(entry.clone()));
-            self.news.record(|| FibNews::Other(Box::new(Change::Set(entry.clone()))));
-            let key = entry.key();
-            if self.others.insert(key, (entry, change)).is_some() {
+            let (key, uses) = (entry.key(), steerings(&entry));
+            if !matches!(key, Key::Bridging(_)) {
+                self.news.record(|| FibNews::Other(Box::new(Change::Set(entry.clone()))));
+            }
+            if let Some((old, _)) = self.others.insert(key, (entry, change)) {
+                self.desert_steerings(&old);
                 self.report_steered(key);
             }
+            self.steered.extend(uses);
+        }
+    }
+
+    fn desert_steerings(&mut self, entry: &Entry) {
+        for (steering, key) in steerings(entry) {
+            self.steered.remove(&(steering, key));
+            self.groups.deserted.push(steering);
         }
     }
 
@@ -109,24 +122,30 @@ impl Fib {
         self.others.get(&key).map(|(entry, _)| entry)
     }
 
-    /// All but the routes and groups.
+    /// The settings, tables, interfaces, policies and steerings.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
-        self.others.values().map(|(entry, _)| entry)
+        self.others.range(..=Key::Steering(SteeringId(u32::MAX))).map(|(_, (entry, _))| entry)
     }
 
     pub(crate) fn uses(&self, steering: SteeringId) -> bool {
+        let mut bridged =
+            self.steered.range((steering, bridging::Key::Bridge(bridging::BridgeId(0)))..);
         self.groups.steered_by(steering).next().is_some()
+            || bridged.next().is_some_and(|(other, _)| *other == steering)
     }
 
-    /// Those that have lost a group since the last call.
+    /// Those that have lost a user since the last call.
     pub(crate) fn take_idle_steerings(&mut self) -> Vec<SteeringId> {
         std::mem::take(&mut self.groups.deserted)
     }
 
     pub(crate) fn remove(&mut self, key: Key) {
-        if self.others.remove(&key).is_some() {
+        if let Some((old, _)) = self.others.remove(&key) {
             self.queue.push(Change::Remove(key));
-            self.news.record(|| FibNews::Other(Box::new(Change::Remove(key))));
+            self.desert_steerings(&old);
+            if !matches!(key, Key::Bridging(_)) {
+                self.news.record(|| FibNews::Other(Box::new(Change::Remove(key))));
+            }
         }
         if let Key::Table(table) = key {
             let routes = self.routes.remove(&table).unwrap_or_default();
@@ -347,6 +366,11 @@ impl Fib {
             self.queue.push(entry.map_or(Change::Remove(key), Change::Set));
         }
     }
+}
+
+fn steerings(entry: &Entry) -> Vec<(SteeringId, bridging::Key)> {
+    let Entry::Bridging(entry) = entry else { return Vec::new() };
+    entry.hops().into_iter().filter_map(|hop| Some((hop.steering()?, entry.key()))).collect()
 }
 
 impl Route {

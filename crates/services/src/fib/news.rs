@@ -9,7 +9,7 @@ use std::rc::Rc;
 
 use ipnet::IpNet;
 use sidway_bgp::{Log, News};
-use sidway_fib::{Change, Entry, GroupId, Key, NextHop, PolicyId, TableId};
+use sidway_fib::{Change, Entry, GroupId, InterfaceId, Key, NextHop, PolicyId, TableId};
 use sidway_wire::PolicyKey;
 
 use super::queue::Answers;
@@ -19,10 +19,12 @@ use crate::RouteStatus;
 pub enum FibNews {
     Route(TableId, RouteRevision),
     Removed(TableId, IpNet),
-    /// Of anything but a route or a group.
+    /// Of anything but a route, a group or an entry for bridging.
     Other(Box<Change>),
     /// An id stands for this policy from now on.
     Policy(PolicyId, PolicyKey),
+    /// An id stands for this gateway from now on or, without a name, no longer.
+    Gateway(InterfaceId, Option<String>),
     Shifted(Box<Shift>),
     /// Only for [`Fib::shifted`], which would not find this route any more.
     Replaced(TableId, IpNet, Route),

@@ -19,7 +19,7 @@ use crate::Fib;
 const NULL_ENDPOINTS: [IpAddr; 2] =
     [IpAddr::V4(Ipv4Addr::UNSPECIFIED), IpAddr::V6(Ipv6Addr::UNSPECIFIED)];
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Wish {
     /// The highest first.
     pub colors: SmallVec<[Color; 2]>,

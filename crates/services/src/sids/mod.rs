@@ -1,5 +1,6 @@
 //! The router's service SIDs: who has which function, and how each is advertised.
 
+mod arguments;
 mod bindings;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,32 +9,65 @@ use std::rc::Rc;
 
 use ipnet::Ipv6Net;
 use sidway_bgp::LocalSid;
+use sidway_fib::bridging::{self, Attachment};
 use sidway_fib::{Endpoint, Entry, Key, Payload, TableId};
-use sidway_wire::{Behavior, Family, PolicyKey};
+use sidway_wire::{Behavior, Esi, Family, PolicyKey, ServiceSid};
 
 use crate::{Fib, Installation, Locator, StaticSid};
 use bindings::Bound;
 
 /// What a SID is for. It stays the same over restarts.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct SidKey {
-    /// `None` for the global table.
-    pub vrf: Option<String>,
-    /// The next hop of a per-CE SID.
-    pub gateway: Option<IpAddr>,
-    pub payload: Payload,
+pub enum SidKey {
+    Ip {
+        /// `None` for the global table.
+        vrf: Option<String>,
+        /// The next hop of a per-CE SID.
+        gateway: Option<IpAddr>,
+        payload: Payload,
+    },
+    /// A bridge's End.DT2U, by the bridge's name.
+    Unicast(String),
+    /// Its End.DT2M.
+    Flood(String),
+    Pseudowire(String),
 }
 
 impl SidKey {
-    pub(crate) fn behavior(&self) -> Behavior {
-        match (self.payload, self.gateway) {
-            (Payload::Ipv4, None) => Behavior::END_DT4,
-            (Payload::Ipv6, None) => Behavior::END_DT6,
-            (Payload::Ip, _) => Behavior::END_DT46,
-            (Payload::Ipv4, Some(_)) => Behavior::END_DX4,
-            (Payload::Ipv6, Some(_)) => Behavior::END_DX6,
+    pub(crate) fn of_table(vrf: Option<&str>, payload: Payload) -> Self {
+        Self::Ip { vrf: vrf.map(str::to_owned), gateway: None, payload }
+    }
+
+    pub(crate) fn vrf(&self) -> Option<&str> {
+        if let Self::Ip { vrf, .. } = self { vrf.as_deref() } else { None }
+    }
+
+    pub(crate) fn gateway(&self) -> Option<IpAddr> {
+        if let Self::Ip { gateway, .. } = self { *gateway } else { None }
+    }
+
+    pub(crate) fn behavior(&self, endpoint: &Endpoint) -> Behavior {
+        match self {
+            Self::Ip { payload: Payload::Ipv4, gateway: None, .. } => Behavior::END_DT4,
+            Self::Ip { payload: Payload::Ipv6, gateway: None, .. } => Behavior::END_DT6,
+            Self::Ip { payload: Payload::Ip, .. } => Behavior::END_DT46,
+            Self::Ip { payload: Payload::Ipv4, .. } => Behavior::END_DX4,
+            Self::Ip { payload: Payload::Ipv6, .. } => Behavior::END_DX6,
+            Self::Unicast(_) => Behavior::END_DT2U,
+            Self::Flood(_) => Behavior::END_DT2M,
+            Self::Pseudowire(_) => match endpoint {
+                Endpoint::Bridging(bridging::Endpoint::Vlans(_)) => Behavior::END_DX2V,
+                _ => Behavior::END_DX2,
+            },
         }
     }
+}
+
+/// Whose routes wait for a SID.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Owner {
+    Table(TableId),
+    Service(Attachment),
 }
 
 /// An allocation that is worth keeping. The function outlives a change of the locator's prefix.
@@ -53,6 +87,9 @@ pub struct Assignments {
     /// For each locator, where allocation goes on. It goes round in a circle, since far PEs may
     /// still send one customer's traffic to a function that was just freed.
     pub next_functions: BTreeMap<String, u64>,
+    /// Each Ethernet segment's Arg.FE2, and the last that was allocated. These go round too.
+    pub arguments: BTreeMap<Esi, u16>,
+    pub last_argument: u16,
 }
 
 pub(crate) struct Sid {
@@ -60,11 +97,13 @@ pub(crate) struct Sid {
     pub(crate) behavior: Behavior,
     pub(crate) locator: String,
     pub(crate) advertised: Rc<LocalSid>,
+    /// Whole, since each type of route has another field for the transposed bits.
+    pub(crate) in_evpn: ServiceSid,
 }
 
 #[derive(Clone)]
 pub(crate) struct Request {
-    pub(crate) table: TableId,
+    pub(crate) owner: Owner,
     pub(crate) locator: Option<String>,
     pub(crate) explicit: Option<Ipv6Addr>,
     pub(crate) endpoint: Endpoint,
@@ -186,12 +225,21 @@ impl Sids {
 
     pub(crate) fn add(&mut self, key: SidKey, request: Request, fib: &mut Fib) {
         let sid = self.place(&key, &request).map(|(locator, function)| {
-            let (prefix, behavior) = (locator.sid(function), locator.behavior(key.behavior()));
+            let (prefix, behavior) =
+                (locator.sid(function), locator.behavior(key.behavior(&request.endpoint)));
             let label_bits =
-                if key.vrf.is_some() { Family::Vpnv4 } else { Family::Ipv4 }.label_bits();
+                if key.vrf().is_some() { Family::Vpnv4 } else { Family::Ipv4 }.label_bits();
             let advertised = Rc::new(locator.advertise(prefix.addr(), behavior, label_bits));
+            let argument_bits = match request.endpoint {
+                Endpoint::Bridging(bridging::Endpoint::Flood { argument_bits, .. }) => {
+                    argument_bits
+                }
+                _ => 0,
+            };
+            let in_evpn =
+                locator.describe(prefix.addr(), behavior, argument_bits, Family::Evpn.label_bits());
             fib.set(Entry::Sid { prefix, endpoint: request.endpoint.clone() });
-            Sid { prefix, behavior, locator: locator.name.clone(), advertised }
+            Sid { prefix, behavior, locator: locator.name.clone(), advertised, in_evpn }
         });
         self.sids.insert(key, (request, sid));
     }
@@ -243,13 +291,13 @@ impl Sids {
 
     /// A SID is advertised only once the dataplane serves it, and no restart could give it to
     /// another.
-    pub(crate) fn ready(&self, key: &SidKey, fib: &Fib) -> Option<Rc<LocalSid>> {
+    pub(crate) fn ready(&self, key: &SidKey, fib: &Fib) -> Option<&Sid> {
         let sid = self.get(key)?.1.ok()?;
         let installed = fib.installation(Key::Sid(sid.prefix)) == Some(Installation::Installed);
         let function = |all: &Assignments| all.sids.get(key).map(|assignment| assignment.function);
         let is_safe =
             function(&self.assignments).is_none_or(|now| function(&self.saved) == Some(now));
-        (installed && is_safe).then(|| Rc::clone(&sid.advertised))
+        (installed && is_safe).then_some(sid)
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&SidKey, &Request, Result<&Sid, Shortage>)> {
@@ -260,9 +308,9 @@ impl Sids {
 
     /// Whether `key` has a function already, or its VRF has fewer than `most`.
     pub(crate) fn has_room_for(&self, key: &SidKey, most: usize) -> bool {
-        let first = SidKey { vrf: key.vrf.clone(), gateway: None, payload: Payload::Ipv4 };
+        let first = SidKey::of_table(key.vrf(), Payload::Ipv4);
         let of_vrf =
-            self.assignments.sids.range(first..).take_while(|(other, _)| other.vrf == key.vrf);
+            self.assignments.sids.range(first..).take_while(|(other, _)| other.vrf() == key.vrf());
         self.assignments.sids.contains_key(key) || of_vrf.count() < most
     }
 
@@ -270,13 +318,13 @@ impl Sids {
         &self.assignments
     }
 
-    /// Returns the tables whose SIDs were waiting for that.
-    pub(crate) fn mark_saved(&mut self) -> BTreeSet<TableId> {
+    /// Returns those whose SIDs were waiting for that.
+    pub(crate) fn mark_saved(&mut self) -> BTreeSet<Owner> {
         let old = std::mem::replace(&mut self.saved, self.assignments.clone());
         self.unsaved = false;
         let new =
             self.sids.iter().filter(|(key, _)| old.sids.get(key) != self.assignments.sids.get(key));
-        new.map(|(_, (request, _))| request.table).collect()
+        new.map(|(_, (request, _))| request.owner).collect()
     }
 }
 

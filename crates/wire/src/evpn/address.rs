@@ -17,6 +17,11 @@ impl Mac {
     pub fn is_group(self) -> bool {
         self.0[0] & 1 == 1
     }
+
+    /// Whether a frame may have it as its source.
+    pub fn is_station(self) -> bool {
+        !self.is_group() && self != Self::default()
+    }
 }
 
 impl Esi {
@@ -27,6 +32,11 @@ impl Esi {
 
     pub fn is_zero(self) -> bool {
         self == Self::ZERO
+    }
+
+    /// Whether it names no multihomed segment (RFC 7432 §5).
+    pub fn is_reserved(self) -> bool {
+        self == Self::ZERO || self == Self::MAX
     }
 
     /// The ES-Import route target: the value's high-order six octets (RFC 7432 §7.6).

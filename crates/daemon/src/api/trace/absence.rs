@@ -126,22 +126,30 @@ impl Trace {
     /// Has [`Trace::search`] look for a VPN route, longer than `matched`, that a VRF does not import.
     pub(super) fn start_search(&mut self, router: &Router, matched: Option<IpNet>) {
         let address = self.probe.destination;
-        let request = ListRoutesRequest {
+        let vpn = ListRoutesRequest {
             vrf: "global".to_owned(),
             family: Family::vpn(address.into()).to_string(),
             prefix: address.to_string(),
             ..ListRoutesRequest::default()
         };
-        self.search = RouteQuery::new(router, &request).ok().map(|query| (query, matched));
+        let (family, evpn_type) = (Family::Evpn.to_string(), v1::EvpnRouteType::Prefix.into());
+        let evpn = ListRoutesRequest { family, evpn_type, ..vpn.clone() };
+        let queries = [evpn, vpn].into_iter().flat_map(|request| RouteQuery::new(router, &request));
+        self.search = Some((queries.collect(), matched));
     }
 
     /// Does a bounded part of the search, and returns whether there is more.
     pub fn search(&mut self, router: &Router) -> bool {
-        let Some((query, matched)) = &mut self.search else { return false };
-        let Some(mut page) = query.next_page(router) else { return false };
+        let Some((queries, matched)) = &mut self.search else { return false };
+        let Some(mut page) = queries.last_mut().and_then(|query| query.next_page(router)) else {
+            return queries.pop().is_some();
+        };
         let is_longer =
             |prefix: IpNet| matched.is_none_or(|m| prefix.prefix_len() > m.prefix_len());
-        page.retain(|route| route.prefix.parse().is_ok_and(is_longer));
+        page.retain(|route| {
+            let prefix = route.evpn_key.as_ref().map_or(&route.prefix, |key| &key.prefix);
+            prefix.parse().is_ok_and(is_longer)
+        });
         let table = router.services.table(self.table).and_then(|table| table.vrf);
         let Some(vrf) = table else { return false };
         let (imports, name) = (texts(vrf.imports()), router.table(self.table).unwrap_or_default());

@@ -2,9 +2,10 @@
 //!
 //! The dataplane says what it would do, from its own tables. The FIB and the RIB then say why:
 //! [`walk`] follows the packet through them, taking the choices that the dataplane took, and
-//! [`absence`] looks for the route that should have been there.
+//! [`absence`] looks for the route that should have been there. A [`frame`] is explained likewise.
 
 mod absence;
+mod frame;
 mod header;
 mod request;
 mod walk;
@@ -13,8 +14,11 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use sidway_api::v1::{TraceFailure, TraceFault, TraceOutcome, TraceRequest, TraceResponse};
-use sidway_fib::{Fate, Outcome, Probe, TableId};
+use sidway_fib::{Fate, Outcome, Probe, TableId, bridging};
+use tokio::sync::oneshot;
 use tonic::Status;
+
+pub use frame::FrameTrace;
 
 use super::calls::Caller;
 use super::{Call, RouteQuery};
@@ -31,8 +35,8 @@ pub struct Trace {
     /// Otherwise it is for a SID, and nothing is known of where it goes from there.
     is_whole: bool,
     response: TraceResponse,
-    /// Among the VPN routes, for a longer one than the VRF has.
-    search: Option<(RouteQuery, Option<IpNet>)>,
+    /// Among the VPN and EVPN routes, for a longer one than the VRF has.
+    search: Option<(Vec<RouteQuery>, Option<IpNet>)>,
 }
 
 impl Trace {
@@ -61,6 +65,10 @@ fn failure(fault: TraceFault, cause: impl Into<String>, remedy: impl Into<String
     TraceFailure { fault: fault.into(), cause: cause.into(), remedy: remedy.into() }
 }
 
+fn is_unresolved(fate: &Fate) -> bool {
+    matches!(fate.outcome, Outcome::Sent { mac: None, .. })
+}
+
 impl Caller {
     pub(super) async fn follow_packet(
         &self,
@@ -68,7 +76,7 @@ impl Caller {
     ) -> Result<TraceResponse, Status> {
         let mut trace = self.ask(move |router, _| Trace::new(router, &request)).await??;
         let fate = match trace.probe() {
-            Some(probe) => self.fate(probe).await?,
+            Some(probe) => self.fate(|reply| Call::Trace(probe, reply), is_unresolved).await?,
             None => None,
         };
         let explain = move |router: &mut Router, _| {
@@ -82,14 +90,29 @@ impl Caller {
         Ok(trace.response())
     }
 
-    async fn fate(&self, probe: Probe) -> Result<Option<Fate>, Status> {
+    pub(super) async fn follow_frame(
+        &self,
+        request: TraceRequest,
+    ) -> Result<TraceResponse, Status> {
+        let trace = self.ask(move |router, _| FrameTrace::new(router, &request)).await??;
+        let waits = |fate: &bridging::Fate| {
+            let mut outputs = fate.outputs.iter();
+            outputs.any(|output| matches!(output, bridging::Output::Core(f) if is_unresolved(f)))
+        };
+        let fate = self.fate(|reply| Call::TraceFrame(trace.probe, reply), waits).await?;
+        self.ask(move |router, _| trace.explain(router, fate.as_ref())).await
+    }
+
+    async fn fate<F>(
+        &self,
+        call: impl Fn(oneshot::Sender<Option<F>>) -> Call,
+        waits: fn(&F) -> bool,
+    ) -> Result<Option<F>, Status> {
         let mut pauses = (0..ATTEMPTS - 1).map(|attempt| FIRST_PAUSE * (1 << attempt));
         loop {
-            let fate = self.call(|reply| Call::Trace(probe, reply)).await?;
-            match (&fate, pauses.next()) {
-                (Some(Fate { outcome: Outcome::Sent { mac: None, .. }, .. }), Some(pause)) => {
-                    tokio::time::sleep(pause).await;
-                }
+            let fate = self.call(&call).await?;
+            match pauses.next() {
+                Some(pause) if fate.as_ref().is_some_and(waits) => tokio::time::sleep(pause).await,
                 _ => return Ok(fate),
             }
         }

@@ -18,7 +18,7 @@ const PING: usize = 8 + 56;
 const SOME_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 const SOME_IPV6: Ipv6Addr = Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1);
 
-fn invalid(field: &str, cause: &str) -> Status {
+pub(super) fn invalid(field: &str, cause: &str) -> Status {
     Status::invalid_argument(format!("{field}: {cause}"))
 }
 
@@ -77,6 +77,7 @@ impl Trace {
 fn check_next(router: &Router, endpoint: &Endpoint, then: IpAddr) -> Result<IpAddr, Status> {
     match (endpoint, then) {
         (Endpoint::Table { .. } | Endpoint::CrossConnect { .. }, _) => Ok(then),
+        (Endpoint::Bridging(_), _) => Err(invalid("then", "the SID takes frames; trace a MAC")),
         (_, IpAddr::V4(_)) => Err(invalid("then", "a segment is an IPv6 address")),
         (Endpoint::Node { .. }, IpAddr::V6(next)) if own_sid(router, next).is_some() => {
             Err(invalid("then", "it is our own SID too; trace it by itself"))
@@ -88,7 +89,7 @@ fn check_next(router: &Router, endpoint: &Endpoint, then: IpAddr) -> Result<IpAd
 /// For a SID whose way does not depend on what follows, anything will do.
 fn any_next(endpoint: &Endpoint) -> Option<IpAddr> {
     match endpoint {
-        Endpoint::Table { .. } | Endpoint::Node { .. } => None,
+        Endpoint::Table { .. } | Endpoint::Node { .. } | Endpoint::Bridging(_) => None,
         Endpoint::CrossConnect { payload: sidway_fib::Payload::Ipv4, .. } => Some(SOME_IPV4.into()),
         _ => Some(SOME_IPV6.into()),
     }
@@ -115,7 +116,12 @@ fn protocol(text: &str, destination: IpAddr) -> Result<u8, Status> {
     })
 }
 
-fn within<T: TryFrom<u32>>(field: &str, value: u32, least: u32, most: u32) -> Result<T, Status> {
+pub(super) fn within<T: TryFrom<u32>>(
+    field: &str,
+    value: u32,
+    least: u32,
+    most: u32,
+) -> Result<T, Status> {
     let fitting = value.try_into().ok().filter(|_| (least..=most).contains(&value));
     fitting.ok_or_else(|| invalid(field, &format!("it must be from {least} to {most}")))
 }

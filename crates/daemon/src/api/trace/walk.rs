@@ -73,7 +73,9 @@ impl<'a> Walk<'a> {
             Endpoint::Node { .. } => "looks up the next segment".to_owned(),
             Endpoint::Adjacency { .. } => "sends to the next segment by one neighbor".to_owned(),
             Endpoint::Binding { .. } => "goes to the next segment inside a new header".to_owned(),
-            Endpoint::Bridging(_) => "decapsulates a frame".to_owned(),
+            Endpoint::Bridging(_) => {
+                format!("decapsulates a frame into {}", texts(own.service).concat())
+            }
         };
         let behavior = [vec![own.behavior.to_string()], texts(own.flavors)].concat().join(" ");
         self.step("SID", format!("{address} is our {behavior}, which {action}"));
@@ -92,6 +94,10 @@ impl<'a> Walk<'a> {
             Endpoint::CrossConnect { interface, gateway, .. }
             | Endpoint::Adjacency { interface, gateway, .. } => {
                 self.leave(Some((interface, gateway)))
+            }
+            Endpoint::Bridging(_) => {
+                self.step("then", "trace the frame's MAC, to see the rest".to_owned());
+                Ok(TraceOutcome::Undecided)
             }
             _ if !self.trace.is_whole => {
                 self.step("then", "name the address that follows, to see the rest".to_owned());
@@ -222,13 +228,14 @@ impl<'a> Walk<'a> {
         ];
         self.step("from", texts(facts.into_iter().flatten()).join(", "));
         let service = path.attributes.prefix_sid.as_ref().and_then(|sid| sid.l3()?.ok());
+        let label = path.attributes.evpn_fields().and_then(|f| f.label2).unwrap_or(path.label);
         let Some(service) = service.filter(|_| !path.source.is_own()) else { return };
         let mut text = format!("{} ({})", shown.sid(), service.behavior);
         if let Some(moved) = service.structure.filter(|s| s.transposition_length > 0) {
             let (length, offset) = (moved.transposition_length, moved.transposition_offset);
             text += &format!(
-                ": {} with {length} bits at {offset} from the label field {}",
-                service.sid, path.label
+                ": {} with {length} bits at {offset} from the label field {label}",
+                service.sid
             );
         }
         self.step("SID", text);

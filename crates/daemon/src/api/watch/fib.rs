@@ -98,6 +98,7 @@ impl Topic for Fib {
                 }
             }
             FibNews::Policy(id, key) => drop(self.names.policy_keys.insert(*id, *key)),
+            FibNews::Gateway(id, name) => self.names.name_gateway(*id, name.clone()),
             FibNews::Replaced(..) => {}
         }
         true
