@@ -1,4 +1,4 @@
-"""EVPN routes as GoBGP and tshark read them, and PEs that have GoBGP as their reflector."""
+"""EVPN routes as GoBGP and tshark read them, from speakers that forward nothing."""
 
 from dataclasses import dataclass
 
