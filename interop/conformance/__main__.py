@@ -5,12 +5,12 @@ import sys
 import time
 import traceback
 
-from . import forwarding, protocol, segments
+from . import bridging, forwarding, protocol, segments
 from .rig import Check, NotApplicableError, Rig
 
 CHECKS = {
     check.__name__.replace("_", "-"): check
-    for check in (*protocol.CHECKS, *forwarding.CHECKS, *segments.CHECKS)
+    for check in (*protocol.CHECKS, *forwarding.CHECKS, *segments.CHECKS, *bridging.CHECKS)
 }
 
 

@@ -13,6 +13,7 @@ from sidway.v1.dataplane_entry_pb2 import (
 )
 from sidway.v1.dataplane_entry_pb2 import DataplaneEntry as Entry
 from sidway.v1.dataplane_entry_pb2 import DataplaneHop as Hop
+from sidway.v1.dataplane_event_pb2 import BridgingEvent
 from sidway.v1.dataplane_pb2 import ProgramRequest as Request
 from sidway.v1.dataplane_pb2 import ProgramResponse as Response
 from sidway.v1.dataplane_pb2_grpc import DataplaneServiceStub
@@ -20,7 +21,7 @@ from sidway.v1.dataplane_pb2_grpc import DataplaneServiceStub
 from harness.checks import PATIENCE, check, equal
 
 ROUTER = "conformance"
-EVENTS = ("packet", "link", "underlay_route", "lost", "learned_mac")
+EVENTS = ("packet", "link", "underlay_route", "lost", "bridging")
 
 
 class Session:
@@ -33,6 +34,7 @@ class Session:
         self.links: dict[int, Response.Link.State] = {}
         self.underlay: dict[str, list[Hop.Forward]] = {}
         self.packets: list[tuple[int, bytes]] = []
+        self.learned: list[BridgingEvent] = []
         self.welcome = self.ask(Request(hello=Request.Hello(router=ROUTER)), "welcome").welcome
 
     def close(self) -> None:
@@ -94,6 +96,8 @@ class Session:
                 self.links.pop(response.link.interface, None)
             case "underlay_route":
                 self.underlay[response.underlay_route.prefix] = list(response.underlay_route.hops)
+            case "bridging":
+                self.learned.append(response.bridging)
             case "packet":
                 self.packets.append((response.packet.table, response.packet.octets))
         return response

@@ -55,9 +55,11 @@ def conformance_remote(lab: Lab) -> None:
 
 @scenario(needs_seg6=True)
 def conformance_kernel(lab: Lab) -> None:
-    """The kernel backend passes the conformance suite, in which it does not punt."""
+    """The kernel backend passes the conformance suite, in which it neither punts nor bridges."""
     node = lab.node("dataplane")
-    equal(conform(lab, node, lab.add(Dataplane(node, "kernel"))), {"forwards-nothing", "punt"})
+    bridging = {"pseudowires", "bridges", "bindings", "bridge-resync"}
+    skipped = conform(lab, node, lab.add(Dataplane(node, "kernel")))
+    equal(skipped, {"forwards-nothing", "punt", *bridging})
 
 
 @scenario()

@@ -143,21 +143,22 @@ fn each_fault_is_placed_named_and_mended() {
 #[test]
 fn a_backend_without_a_behavior_refuses_the_service_by_name_but_takes_type_5() {
     let vlans = "vlan = [{ id = 1, pseudowire = 'w' }, { id = 2, pseudowire = 'w' }]";
-    for backend in ["kernel", "remote"] {
-        let on = |more: &str| pe(&format!("{more}; [dataplane]; backend = '{backend}'"));
-        for (more, lack) in [
-            (BLUE, r#"End.DT2U, which the bridge "blue" needs"#),
-            (
-                &format!("{WIRE}; local-id = 1; {PORT}; {vlans}"),
-                r#"End.DX2V, which the pseudowire "w" needs"#,
-            ),
-        ] {
-            assert!(
-                error_for(&on(more)).contains(&format!("the {backend} backend cannot do {lack}"))
-            );
-        }
-        config(&on("evpn = true"));
+    let on = |backend: &str, more: &str| pe(&format!("{more}; [dataplane]; backend = '{backend}'"));
+    for (more, lack) in [
+        (BLUE, r#"End.DT2U, which the bridge "blue" needs"#),
+        (
+            &format!("{WIRE}; local-id = 1; {PORT}; {vlans}"),
+            r#"End.DX2V, which the pseudowire "w" needs"#,
+        ),
+    ] {
+        assert!(
+            error_for(&on("kernel", more))
+                .contains(&format!("the kernel backend cannot do {lack}"))
+        );
+        // A remote one says what it has only once it is connected.
+        config(&on("remote", more));
     }
+    config(&on("kernel", "evpn = true"));
 }
 
 #[test]

@@ -7,19 +7,10 @@ use sidway_wire::Behavior;
 
 use super::{Backend, Check};
 
-const ETHERNET: [&str; 4] = ["End.DX2", "End.DX2V", "End.DT2U", "End.DT2M"];
-
 impl Backend {
     /// As far as that is known without starting it.
     pub(super) fn supported(self) -> Capabilities {
-        let mut all = Capabilities::default();
-        match self {
-            Self::Kernel => return Kernel::supported(),
-            // Its protocol has no entries for frames.
-            Self::Remote => all.behaviors.retain(|name| !ETHERNET.contains(&name.as_str())),
-            Self::Userspace | Self::None => {}
-        }
-        all
+        if self == Self::Kernel { Kernel::supported() } else { Capabilities::default() }
     }
 }
 

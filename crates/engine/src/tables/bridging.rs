@@ -131,7 +131,7 @@ impl Tables {
         check_lists(entry.hops())?;
         let tables = &mut self.bridging;
         match entry.clone() {
-            Entry::Bridge { id, bridge: settings } => {
+            Entry::Bridge { id, bridge: settings, .. } => {
                 let interval = settings.snooping.map(|snooping| snooping.interval);
                 if !interval.iter().chain([&settings.ageing]).all(|time| TIMES.contains(time)) {
                     return Err("its ageing time or query interval is out of range");
@@ -145,7 +145,7 @@ impl Tables {
                     }
                 }
             }
-            Entry::Pseudowire { id, hops } => *tables.pseudowires.slot(id.0)? = Some(hops),
+            Entry::Pseudowire { id, hops, .. } => *tables.pseudowires.slot(id.0)? = Some(hops),
             Entry::Circuit { id, circuit } => tables.set_circuit(id, circuit)?,
             Entry::Remote { id, hops } => *tables.remotes.slot(id.0)? = Some(hops),
             Entry::Gateway { bridge, gateway } => self.set_gateway(bridge, gateway)?,

@@ -61,7 +61,7 @@ fn each_copy_has_its_own_circuits_tag() {
 #[test]
 fn two_bridges_on_the_same_ports_with_the_same_macs_stay_apart() {
     let (mut rig, other) = (Rig::lan(settings()), BridgeId(2));
-    rig.put(Entry::Bridge { id: other, bridge: settings() });
+    rig.put(Entry::Bridge { id: other, name: String::new(), bridge: settings() });
     for (id, port) in [(5, 0), (6, 2)] {
         let (vlan, attachment) = (Vlan::Stripped(7), Attachment::Bridge(other));
         rig.circuit(id, Circuit { vlan, attachment, ..circuit(port) });
@@ -265,7 +265,11 @@ fn entries_that_cannot_work_are_refused() {
     for (entry, cause) in [
         (Entry::Circuit { id, circuit: Circuit { vlan: Vlan::Kept(4095), ..circuit(0) } }, "VLAN"),
         (
-            Entry::Bridge { id: LAN, bridge: Bridge { ageing: Duration::MAX, ..settings() } },
+            Entry::Bridge {
+                id: LAN,
+                name: String::new(),
+                bridge: Bridge { ageing: Duration::MAX, ..settings() },
+            },
             "ageing",
         ),
         (Entry::Remote { id: RemoteId(1), hops: vec![sidway_fib::NextHop::Local] }, "encapsulate"),

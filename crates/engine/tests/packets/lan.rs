@@ -98,7 +98,7 @@ impl Rig {
     /// Circuit `n` is all of port `n`. The other PEs are 2 and 3.
     pub(crate) fn lan(bridge: Bridge) -> Self {
         let mut rig = Self::with_ports();
-        rig.put(bridging::Entry::Bridge { id: LAN, bridge });
+        rig.put(bridging::Entry::Bridge { id: LAN, name: String::new(), bridge });
         (0..3).for_each(|port| _ = rig.circuit(port as u32, circuit(port)));
         [2, 3].into_iter().for_each(|n| rig.peer(n, peer(n)));
         rig.sid(DT2U, Endpoint::Bridging(bridging::Endpoint::Unicast(LAN)));

@@ -131,7 +131,7 @@ fn a_group_goes_only_to_its_listeners_here_and_elsewhere() {
         rig.peer(2, Peer { selects_ipv4: !is_ipv4, selects_ipv6: is_ipv4, ..peer(2) });
         assert_eq!(rig.on(0, &data(other, group)).places(), ["1", "fc00:0:2:21::"]);
 
-        rig.put(Entry::Bridge { id: LAN, bridge: settings() });
+        rig.put(Entry::Bridge { id: LAN, name: String::new(), bridge: settings() });
         assert_eq!(news(&mut rig), [left(1, any), left(2, specific)]);
         assert_eq!(rig.on(0, &data(other, group)).0.len(), 4);
     }

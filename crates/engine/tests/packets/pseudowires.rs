@@ -23,7 +23,7 @@ fn end(port: usize, vlan: Vlan) -> Circuit {
 
 fn wire(vlan: Vlan) -> Rig {
     let mut rig = Rig::with_ports();
-    rig.put(Entry::Pseudowire { id: WIRE, hops: vec![hop(FAR)] });
+    rig.put(Entry::Pseudowire { id: WIRE, name: String::new(), hops: vec![hop(FAR)] });
     rig.circuit(0, end(0, vlan));
     rig.sid(DX2, sidway_fib::Endpoint::Bridging(Endpoint::Circuit(CircuitId(0))));
     rig.sid(DX2V, sidway_fib::Endpoint::Bridging(Endpoint::Vlans(WIRE)));
@@ -51,7 +51,11 @@ fn a_frame_is_encapsulated_octet_for_octet() {
     rig.set(sidway_fib::Entry::Policy { id, policy: Policy { lists, omit_last_segment: false } });
     rig.set(sidway_fib::Entry::Steering { id: steering, policy: Some(id) });
     let service = Some(Service { sid: v6(FAR), locator_bits: 48 });
-    rig.put(Entry::Pseudowire { id: WIRE, hops: vec![NextHop::Steer { steering, service }] });
+    rig.put(Entry::Pseudowire {
+        id: WIRE,
+        name: String::new(),
+        hops: vec![NextHop::Steer { steering, service }],
+    });
     let via = "fc000000000300000000000000000000";
     let expected = format!("002d2b40{source}{via}8f02040100000000{far}{inner}");
     assert_eq!(after_label(&rig.on(0, &frame)), expected);
@@ -151,9 +155,9 @@ fn a_frame_too_big_for_the_core_is_told_in_its_destinations_name() {
 #[test]
 fn a_wire_that_is_not_whole_says_why() {
     let (mut rig, frame) = (wire(Vlan::Any), frame(mac(1), mac(2)));
-    rig.put(Entry::Pseudowire { id: WIRE, hops: vec![hop("fc09::")] });
+    rig.put(Entry::Pseudowire { id: WIRE, name: String::new(), hops: vec![hop("fc09::")] });
     rig.on(0, &frame);
-    rig.put(Entry::Pseudowire { id: WIRE, hops: Vec::new() });
+    rig.put(Entry::Pseudowire { id: WIRE, name: String::new(), hops: Vec::new() });
     rig.on(0, &frame);
     rig.circuit(0, Circuit { role: Role::Blocked, ..end(0, Vlan::Any) });
     rig.on(0, &frame);

@@ -144,11 +144,14 @@ pub struct Binding {
 pub enum Entry {
     Bridge {
         id: BridgeId,
+        /// By this, a dataplane that outlives its router knows it again.
+        name: String,
         bridge: Bridge,
     },
     /// Each flow from its circuits takes one of the hops. With none, frames are dropped.
     Pseudowire {
         id: PseudowireId,
+        name: String,
         hops: Vec<NextHop>,
     },
     /// What was learned on it is forgotten when it is removed, blocked, or given another interface,

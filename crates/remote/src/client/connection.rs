@@ -9,7 +9,7 @@ use ipnet::IpNet;
 use sidway_api::dataplane::dataplane_service_client::DataplaneServiceClient;
 use sidway_api::dataplane::program_response::Welcome;
 use sidway_api::dataplane::{ProgramRequest, ProgramResponse, program_request, program_response};
-use sidway_fib::{Capabilities, Counters, Event, InterfaceId};
+use sidway_fib::{Capabilities, Counters, Event, InterfaceId, bridging};
 use sidway_linux::Punts;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
@@ -105,6 +105,7 @@ impl Connection {
         };
         let described = welcome.capabilities.unwrap_or_default();
         let behaviors = read_behaviors(&described.behaviors);
+        let bridges = ["End.DX2", "End.DT2U"].iter().any(|name| behaviors.contains(*name));
         let connection = sidway_fib::Connection {
             backend: printable(&described.backend),
             capabilities: Capabilities { behaviors, ..Capabilities::default() },
@@ -117,7 +118,7 @@ impl Connection {
         (self.absence, self.resets) = (None, self.resets + 1);
         self.report(Event::Connected(connection)).await;
         self.report(Event::Reset).await;
-        Session::new(self, streams, punts).run().await
+        Session::new(self, streams, punts, bridges).run().await
     }
 
     /// Awaits something without a session. `None` if the router stops first.
@@ -140,6 +141,7 @@ impl Connection {
         match question {
             Question::Counters => self.report(Event::Counters(self.counters.clone())).await,
             Question::Trace(_) => self.report(Event::Traced(None)).await,
+            Question::Frame(_) => self.report(Event::Bridging(bridging::Event::Traced(None))).await,
         }
     }
 

@@ -8,7 +8,7 @@ mod session;
 
 use std::task::{Context, Poll, ready};
 
-use sidway_fib::{Capabilities, Change, Dataplane, Event, Probe};
+use sidway_fib::{Capabilities, Change, Dataplane, Event, Probe, bridging};
 use sidway_linux::Punts;
 use tokio::sync::mpsc;
 use tonic::transport::Endpoint;
@@ -37,6 +37,7 @@ enum Order {
 enum Question {
     Counters,
     Trace(Probe),
+    Frame(bridging::Probe),
 }
 
 pub struct Remote {
@@ -80,6 +81,11 @@ impl Dataplane for Remote {
 
     fn trace(&mut self, probe: Probe) {
         self.send(Request::Ask(Question::Trace(probe)));
+    }
+
+    fn trace_frame(&mut self, probe: bridging::Probe) -> bool {
+        self.send(Request::Ask(Question::Frame(probe)));
+        true
     }
 
     fn prune(&mut self) {

@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use sidway_api::dataplane::DataplanePacket;
 use sidway_api::dataplane::program_request::{self as request, Kind as Message};
+use sidway_api::dataplane::program_response::Kind as Response;
 use sidway_api::dataplane::program_response::change_result::Outcome;
-use sidway_api::dataplane::program_response::{Done, Kind as Response};
-use sidway_fib::{Change, Counters, Entry, Event, InterfaceId, Key, Link, Refusal, TableId};
+use sidway_fib::{
+    Change, Counters, Entry, Event, InterfaceId, Key, Link, Refusal, TableId, bridging,
+};
 use tokio::time::{Instant, sleep_until};
 
 use super::connection::{Connection, Ending, Sighting, Streams, next_response};
 use super::{Order, Question, Request};
-use crate::wire::{Fault, Wire, is_carried, printable, read_trace, write_all};
+use crate::wire::{Fault, Wire, printable, read_event, read_trace, write_all};
 
 /// After this long with nothing to say, an empty batch asks whether the dataplane is alive. gRPC's
 /// own pings would not do: most servers take a client's for abuse, and a stuck one still answers.
@@ -26,6 +28,7 @@ pub(super) struct Session<'a> {
     connection: &'a mut Connection,
     streams: Streams,
     punts: bool,
+    bridges: bool,
     is_stopping: bool,
     unsent: VecDeque<Task>,
     unanswered: VecDeque<Answer>,
@@ -46,21 +49,27 @@ enum Task {
 }
 
 enum Answer {
-    /// For each change, its result if it was not sent.
-    Batch(Vec<Option<Outcome>>),
+    Batch(usize),
     Pruned,
     Cleared,
     Counters,
     Trace,
+    Frame,
 }
 
 impl<'a> Session<'a> {
-    pub(super) fn new(connection: &'a mut Connection, streams: Streams, punts: bool) -> Self {
+    pub(super) fn new(
+        connection: &'a mut Connection,
+        streams: Streams,
+        punts: bool,
+        bridges: bool,
+    ) -> Self {
         Self {
             doubted: connection.known.clone(),
             connection,
             streams,
             punts,
+            bridges,
             is_stopping: false,
             unsent: VecDeque::new(),
             unanswered: VecDeque::new(),
@@ -128,7 +137,7 @@ impl<'a> Session<'a> {
     }
 
     async fn ask(&mut self, question: Question) {
-        if self.overdue > 0 {
+        if self.overdue > 0 || (matches!(question, Question::Frame(_)) && !self.bridges) {
             return self.connection.stand_in(question).await;
         }
         self.questions.push_back((question, Instant::now() + QUESTION_PATIENCE));
@@ -145,9 +154,8 @@ impl<'a> Session<'a> {
 
     fn write(&mut self, task: Task) -> Message {
         let (answer, message) = match task {
-            Task::Order(Order::Apply(mut changes)) => {
-                let answer = Answer::Batch(changes.iter().map(foregone).collect());
-                changes.retain(is_carried);
+            Task::Order(Order::Apply(changes)) => {
+                let answer = Answer::Batch(changes.len());
                 changes.iter().for_each(|change| self.note_interface(change));
                 (answer, Message::Batch(request::Batch { changes: write_all(changes) }))
             }
@@ -158,6 +166,9 @@ impl<'a> Session<'a> {
             }
             Task::Question(Question::Trace(probe)) => {
                 (Answer::Trace, Message::Trace(probe.write()))
+            }
+            Task::Question(Question::Frame(probe)) => {
+                (Answer::Frame, Message::TraceFrame(probe.write()))
             }
         };
         if self.unanswered.is_empty() {
@@ -202,8 +213,12 @@ impl<'a> Session<'a> {
                 key: Key::read(lost.key.unwrap_or_default()).map_err(malformed("lost"))?,
                 cause: printable(&lost.cause),
             },
-            // Of an interface that has just been removed, or a bridge that we cannot have made.
-            Response::Link(_) | Response::LearnedMac(_) => return Ok(()),
+            Response::Bridging(event) => match read_event(event).map_err(malformed("bridging"))? {
+                Some(event) => Event::Bridging(event),
+                None => return Ok(()),
+            },
+            // Of an interface that has just been removed.
+            Response::Link(_) => return Ok(()),
             answer => return self.read_answer(answer).await,
         };
         self.connection.report(event).await;
@@ -213,15 +228,12 @@ impl<'a> Session<'a> {
     async fn read_answer(&mut self, response: Response) -> Result<(), Ending> {
         self.since = Instant::now();
         match (self.unanswered.pop_front(), response) {
-            (Some(Answer::Batch(mut outcomes)), Response::Batch(batch)) => {
-                let (count, sent) =
-                    (outcomes.len(), outcomes.iter().filter(|o| o.is_none()).count());
-                if batch.results.len() != sent {
-                    Err(format!("it sent {} results for {sent} changes", batch.results.len()))?;
+            (Some(Answer::Batch(count)), Response::Batch(batch)) => {
+                if batch.results.len() != count {
+                    Err(format!("it sent {} results for {count} changes", batch.results.len()))?;
                 }
-                let open = outcomes.iter_mut().filter(|outcome| outcome.is_none());
-                open.zip(batch.results).for_each(|(place, result)| *place = result.outcome);
-                let refusals = outcomes.into_iter().enumerate().filter_map(refusal).collect();
+                let outcomes = batch.results.into_iter().map(|result| result.outcome);
+                let refusals = outcomes.enumerate().filter_map(refusal).collect();
                 if count > 0 {
                     self.connection.report(Event::Applied { count, refusals }).await;
                 }
@@ -236,6 +248,10 @@ impl<'a> Session<'a> {
             (Some(Answer::Trace), Response::Trace(result)) => {
                 let fate = read_trace(result).map_err(malformed("trace"))?;
                 self.answer_question(Event::Traced(fate)).await;
+            }
+            (Some(Answer::Frame), Response::Frame(result)) => {
+                let fate = Wire::read(result).map_err(malformed("frame"))?;
+                self.answer_question(Event::Bridging(bridging::Event::Traced(fate))).await;
             }
             _ => Err("it sent an answer that does not fit the oldest request".to_owned())?,
         }
@@ -269,14 +285,6 @@ impl<'a> Session<'a> {
             self.connection.report(event).await;
         }
     }
-}
-
-/// The result of a change that cannot be sent.
-fn foregone(change: &Change) -> Option<Outcome> {
-    (!is_carried(change)).then(|| match change {
-        Change::Set(_) => Outcome::Refused("the remote backend has no bridging".to_owned()),
-        Change::Remove(_) => Outcome::Applied(Done {}),
-    })
 }
 
 fn refusal((index, outcome): (usize, Option<Outcome>)) -> Option<Refusal> {

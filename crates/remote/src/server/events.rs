@@ -5,14 +5,14 @@ use std::collections::HashSet;
 use ipnet::IpNet;
 use sidway_api::dataplane::DataplanePacket;
 use sidway_api::dataplane::program_response::{self as response, Kind as Response};
-use sidway_fib::{Event, InterfaceId, NextHop, TableId};
+use sidway_fib::{Event, InterfaceId, NextHop, TableId, bridging};
 use tonic::Status;
 
 use super::ids::Kind;
 use super::{Interruption, Served, State};
-use crate::wire::Wire;
+use crate::wire::{Wire, write_event};
 
-/// How many responses may wait for the router, besides two for each entry and underlay route.
+/// How many responses may wait for the router, besides two for each thing that the backend has.
 const MOST_BACKLOG: usize = 65_536;
 /// With this many waiting, a packet would be late, and is dropped.
 const MOST_BACKLOG_FOR_PACKETS: usize = 256;
@@ -54,9 +54,14 @@ impl Served {
                 return Err(Status::unavailable("its own dataplane is away").into());
             }
             Event::Stopped(cause) => return Err(Interruption::Backend(cause.unwrap_or_default())),
-            Event::Applied { .. } | Event::Counters(_) | Event::Traced(_) | Event::Bridging(_) => {}
+            Event::Bridging(event) => {
+                let told = self.state.learned.note(event, &self.state.ledger.ids);
+                self.tell_learned(told);
+            }
+            Event::Applied { .. } | Event::Counters(_) | Event::Traced(_) => {}
         }
-        let most = MOST_BACKLOG + 2 * (self.state.ledger.len() + self.state.host_routes.len());
+        let State { ledger, host_routes, learned, .. } = &self.state;
+        let most = MOST_BACKLOG + 2 * (ledger.len() + host_routes.len() + learned.len());
         if self.session.as_ref().is_some_and(|session| session.backlog() > most) {
             return Err(Status::resource_exhausted("the router does not read its events").into());
         }
@@ -77,6 +82,10 @@ impl Served {
         for prefix in routes.map(|(prefix, _)| *prefix).collect::<Vec<_>>() {
             self.tell_host_route(prefix);
         }
+    }
+
+    pub(super) fn tell_learned(&mut self, events: impl IntoIterator<Item = bridging::Event>) {
+        events.into_iter().filter_map(write_event).for_each(|e| self.tell(Response::Bridging(e)));
     }
 
     fn tell_link(&mut self, id: InterfaceId) {

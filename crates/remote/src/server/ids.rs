@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 
+use sidway_fib::bridging::{self, Attachment, CircuitId, Location};
 use sidway_fib::{
-    Endpoint, Entry, GroupId, InterfaceId, Key, NextHop, PolicyId, SteeringId, TableId,
+    Endpoint, Entry, Fate, GroupId, InterfaceId, Key, NextHop, Outcome, PolicyId, SteeringId,
+    TableId,
 };
 
 use crate::wire::Fault;
@@ -15,6 +17,10 @@ pub(super) enum Kind {
     Policy,
     Steering,
     Group,
+    Bridge,
+    Pseudowire,
+    Circuit,
+    Remote,
 }
 
 #[derive(Default)]
@@ -60,10 +66,12 @@ impl Ids {
         self.link(kind, router, backend)
     }
 
-    /// The backend has removed an entry. The ids of tables and interfaces are not used again, so
-    /// nothing that is left over can end up in another VRF.
+    /// The backend has removed an entry. The ids of what keeps customers apart are not used again,
+    /// so nothing that is left over can end up in another VRF or bridge.
     pub(super) fn release(&mut self, mut key: Key) {
-        if let Some((kind @ (Kind::Policy | Kind::Steering | Kind::Group), id)) = id_in(&mut key) {
+        if let Some((kind @ (Kind::Policy | Kind::Steering | Kind::Group | Kind::Remote), id)) =
+            id_in(&mut key)
+        {
             self.free.entry(kind).or_default().push(*id);
         }
     }
@@ -71,18 +79,14 @@ impl Ids {
     /// Renumbers what an entry names, but not the entry itself.
     pub(super) fn translate_references(&self, entry: &mut Entry) -> Result<(), Fault> {
         match entry {
-            Entry::Settings(_)
-            | Entry::Table { .. }
-            | Entry::Policy { .. }
-            | Entry::Bridging(_) => Ok(()),
+            Entry::Settings(_) | Entry::Table { .. } | Entry::Policy { .. } => Ok(()),
+            Entry::Interface { interface, .. } if interface.table == TableId::BRIDGED => Ok(()),
+            Entry::Bridging(entry) => self.translate_bridging(entry),
             Entry::Interface { interface, .. } => self.refer(Kind::Table, &mut interface.table.0),
             Entry::Steering { policy, .. } => {
                 policy.iter_mut().try_for_each(|PolicyId(id)| self.refer(Kind::Policy, id))
             }
-            Entry::Group { hops, .. } => hops
-                .iter_mut()
-                .filter_map(named_by_hop)
-                .try_for_each(|(kind, id)| self.refer(kind, id)),
+            Entry::Group { hops, .. } => self.refer_by_hops(hops),
             Entry::Route { table, group, underlay, .. } => {
                 self.refer(Kind::Table, &mut table.0)?;
                 underlay
@@ -91,15 +95,71 @@ impl Ids {
                     .try_for_each(|id| self.refer(Kind::Group, &mut id.0))
             }
             Entry::Sid { endpoint, .. } => match endpoint {
-                Endpoint::Node { .. } | Endpoint::Bridging(_) => Ok(()),
+                Endpoint::Node { .. } => Ok(()),
                 Endpoint::Adjacency { interface, .. }
                 | Endpoint::CrossConnect { interface, .. } => {
                     self.refer(Kind::Interface, &mut interface.0)
                 }
                 Endpoint::Binding { policy, .. } => self.refer(Kind::Policy, &mut policy.0),
                 Endpoint::Table { table, .. } => self.refer(Kind::Table, &mut table.0),
+                Endpoint::Bridging(endpoint) => match endpoint {
+                    bridging::Endpoint::Circuit(id) => self.refer(Kind::Circuit, &mut id.0),
+                    bridging::Endpoint::Vlans(id) => self.refer(Kind::Pseudowire, &mut id.0),
+                    bridging::Endpoint::Unicast(bridge)
+                    | bridging::Endpoint::Flood { bridge, .. } => {
+                        self.refer(Kind::Bridge, &mut bridge.0)
+                    }
+                },
             },
         }
+    }
+
+    fn translate_bridging(&self, entry: &mut bridging::Entry) -> Result<(), Fault> {
+        use bridging::Entry;
+        let bridge = match entry {
+            Entry::Bridge { .. } => return Ok(()),
+            Entry::Pseudowire { hops, .. } | Entry::Remote { hops, .. } => {
+                return self.refer_by_hops(hops);
+            }
+            Entry::Circuit { circuit, .. } => {
+                self.refer(Kind::Interface, &mut circuit.interface.0)?;
+                match &mut circuit.attachment {
+                    Attachment::Bridge(bridge) => bridge,
+                    Attachment::Pseudowire(id) => return self.refer(Kind::Pseudowire, &mut id.0),
+                }
+            }
+            Entry::Gateway { bridge, gateway } => {
+                self.refer(Kind::Table, &mut gateway.table.0)?;
+                bridge
+            }
+            Entry::Peer { bridge, peer, .. } => {
+                self.refer_by_hops(peer.by_segment.values_mut().flatten().chain([&mut peer.hop]))?;
+                bridge
+            }
+            Entry::Mac { bridge, location, .. } => {
+                match location {
+                    Location::Circuit(id) => self.refer(Kind::Circuit, &mut id.0)?,
+                    Location::Remote(id) => self.refer(Kind::Remote, &mut id.0)?,
+                }
+                bridge
+            }
+            Entry::Binding { bridge, .. } => bridge,
+            Entry::Multicast { bridge, listeners, .. } => {
+                let circuit = |mut id: CircuitId| self.refer(Kind::Circuit, &mut id.0).map(|()| id);
+                listeners.circuits =
+                    listeners.circuits.iter().copied().map(circuit).collect::<Result<_, _>>()?;
+                bridge
+            }
+            Entry::Leave { circuit, .. } => return self.refer(Kind::Circuit, &mut circuit.0),
+        };
+        self.refer(Kind::Bridge, &mut bridge.0)
+    }
+
+    fn refer_by_hops<'a>(
+        &self,
+        hops: impl IntoIterator<Item = &'a mut NextHop>,
+    ) -> Result<(), Fault> {
+        hops.into_iter().filter_map(named_by_hop).try_for_each(|(kind, id)| self.refer(kind, id))
     }
 
     fn refer(&self, kind: Kind, id: &mut u32) -> Result<(), Fault> {
@@ -117,6 +177,14 @@ impl Ids {
         Some(key)
     }
 
+    pub(super) fn fate_of_router(&self, mut fate: Fate) -> Option<Fate> {
+        fate.table.0 = self.of_router(Kind::Table, fate.table.0)?;
+        if let Outcome::Sent { interface, .. } = &mut fate.outcome {
+            interface.0 = self.of_router(Kind::Interface, interface.0)?;
+        }
+        Some(fate)
+    }
+
     pub(super) fn hop_of_router(&self, mut hop: NextHop) -> Option<NextHop> {
         if let Some((kind, id)) = named_by_hop(&mut hop) {
             *id = self.of_router(kind, *id)?;
@@ -125,15 +193,38 @@ impl Ids {
     }
 }
 
-/// For a route, that of its table.
+/// Whether the id in it is that of another entry, which it belongs to.
+pub(super) fn is_owned(key: Key) -> bool {
+    use bridging::Key::{Binding, Gateway, Leave, Mac, Multicast, Peer};
+    matches!(
+        key,
+        Key::Route(..)
+            | Key::Bridging(
+                Gateway(_) | Peer(..) | Mac(..) | Binding(..) | Multicast(..) | Leave(..)
+            )
+    )
+}
+
+/// Its own, or its owner's.
 pub(super) fn id_in(key: &mut Key) -> Option<(Kind, &mut u32)> {
     match key {
-        Key::Settings | Key::Sid(_) | Key::Bridging(_) => None,
+        Key::Settings | Key::Sid(_) => None,
         Key::Table(TableId(id)) | Key::Route(TableId(id), _) => Some((Kind::Table, id)),
         Key::Interface(InterfaceId(id)) => Some((Kind::Interface, id)),
         Key::Policy(PolicyId(id)) => Some((Kind::Policy, id)),
         Key::Steering(SteeringId(id)) => Some((Kind::Steering, id)),
         Key::Group(GroupId(id)) => Some((Kind::Group, id)),
+        Key::Bridging(key) => Some(match key {
+            bridging::Key::Pseudowire(id) => (Kind::Pseudowire, &mut id.0),
+            bridging::Key::Circuit(id) | bridging::Key::Leave(id, _) => (Kind::Circuit, &mut id.0),
+            bridging::Key::Remote(id) => (Kind::Remote, &mut id.0),
+            bridging::Key::Bridge(id)
+            | bridging::Key::Gateway(id)
+            | bridging::Key::Peer(id, _)
+            | bridging::Key::Mac(id, _)
+            | bridging::Key::Binding(id, _)
+            | bridging::Key::Multicast(id, _) => (Kind::Bridge, &mut id.0),
+        }),
     }
 }
 

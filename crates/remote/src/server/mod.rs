@@ -5,6 +5,7 @@
 
 mod events;
 mod ids;
+mod learned;
 mod ledger;
 mod requests;
 mod session;
@@ -24,6 +25,7 @@ use tonic::service::Routes;
 
 use crate::wire::write_behaviors;
 use crate::{LONGEST_MESSAGE, PUNT};
+use learned::Learned;
 use ledger::Ledger;
 use session::{Service, Session};
 
@@ -43,6 +45,7 @@ pub struct Served {
 #[derive(Default)]
 struct State {
     ledger: Ledger,
+    learned: Learned,
     links: HashMap<InterfaceId, Link>,
     host_routes: HashMap<IpNet, Vec<NextHop>>,
     /// The router of the last session.
@@ -128,10 +131,11 @@ impl Served {
         if let Some(cause) = &self.absence {
             return session.end(Status::unavailable(format!("its own dataplane is away: {cause}")));
         }
-        let State { ledger, router, .. } = &mut self.state;
+        let State { ledger, learned, router, .. } = &mut self.state;
         tracing::info!(router = ?session.router, stale = ledger.len(), "a router has connected");
         let forwarding_kept = ledger.len() > 0 && *router == session.router;
         ledger.make_stale();
+        learned.begin_session();
         router.clone_from(&session.router);
         let capabilities = self.description.borrow().capabilities.clone();
         session.tell(Response::Welcome(Welcome { capabilities, forwarding_kept }));

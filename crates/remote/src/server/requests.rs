@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::future::poll_fn;
 
-use sidway_api::dataplane::program_request::{Kind as Request, Trace};
+use sidway_api::dataplane::program_request::{Kind as Request, Trace, TraceFrame};
 use sidway_api::dataplane::program_response::change_result::Outcome as Verdict;
 use sidway_api::dataplane::program_response::{BatchResult, ChangeResult, Done, Kind as Response};
 use sidway_api::dataplane::{DataplaneChange, DataplanePacket, ProgramRequest};
+use sidway_fib::bridging::{self, CircuitId, Ingress, Output};
 use sidway_fib::{
-    Change, Counters, Entry, Event, Fate, InterfaceId, Key, Outcome, PolicyId, Probe, TableId,
+    Change, Counters, Entry, Event, Fate, InterfaceId, Key, PolicyId, Probe, TableId,
 };
 use tonic::Status;
 
@@ -36,6 +37,7 @@ impl Served {
                 Ok(probe) => self.trace(probe).await?,
                 Err(fault) => Err(fault),
             })),
+            Request::TraceFrame(trace) => Response::Frame(self.trace_frame(trace).await?.write()),
             Request::Packet(packet) => {
                 self.inject(packet);
                 return Ok(());
@@ -54,6 +56,10 @@ impl Served {
             origins.resize(translation.changes.len(), place);
         }
         self.retell(&translation.adopted);
+        if translation.has_circuits {
+            let learned = self.state.learned.retell(&self.state.ledger.ids);
+            self.tell_learned(learned);
+        }
         for (index, cause) in self.apply(translation.changes).await? {
             results[origins[index]] = Err(cause);
         }
@@ -73,14 +79,14 @@ impl Served {
 
     async fn prune(&mut self) -> Result<Done, Interruption> {
         let stale = self.state.ledger.take_stale();
-        let refusals = self.apply(stale.iter().copied().map(Change::Remove).collect()).await?;
+        let (count, refusals) = (stale.len(), self.apply(stale).await?);
         if let Some((_, cause)) = refusals.first() {
             tracing::warn!(count = refusals.len(), ?cause, "cannot remove all stale entries");
         }
         if !std::mem::replace(&mut self.state.pruned, true) {
             self.backend.prune();
         }
-        tracing::info!(removed = stale.len() - refusals.len(), "pruned");
+        tracing::info!(removed = count - refusals.len(), "pruned");
         Ok(Done {})
     }
 
@@ -126,7 +132,10 @@ impl Served {
     async fn answer(&mut self) -> Result<Event, Interruption> {
         loop {
             match poll_fn(|context| self.backend.poll_event(context)).await {
-                event @ (Event::Applied { .. } | Event::Counters(_) | Event::Traced(_)) => {
+                event @ (Event::Applied { .. }
+                | Event::Counters(_)
+                | Event::Traced(_)
+                | Event::Bridging(bridging::Event::Traced(_))) => {
                     return Ok(event);
                 }
                 event @ (Event::Reset | Event::Disconnected(_) | Event::Stopped(_)) => {
@@ -143,7 +152,7 @@ impl Served {
 
     async fn counters(&mut self) -> Result<Counters, Interruption> {
         self.backend.request_counters();
-        let Counters { sids, policies, received, sent, drops, .. } = loop {
+        let Counters { sids, policies, received, sent, circuits, drops } = loop {
             if let Event::Counters(counters) = self.answer().await? {
                 break counters;
             }
@@ -152,7 +161,8 @@ impl Served {
         let interface = |id: InterfaceId| ids.of_router(Kind::Interface, id.0).map(InterfaceId);
         let policies = renumbered(policies, |id| ids.of_router(Kind::Policy, id.0).map(PolicyId));
         let (received, sent) = (renumbered(received, interface), renumbered(sent, interface));
-        Ok(Counters { sids, policies, received, sent, drops, ..Counters::default() })
+        let circuits = renumbered(circuits, |id| ids.of_router(Kind::Circuit, id.0).map(CircuitId));
+        Ok(Counters { sids, policies, received, sent, circuits, drops })
     }
 
     fn probe(&self, trace: Trace) -> Result<Probe, Fault> {
@@ -169,16 +179,44 @@ impl Served {
                 break fate;
             }
         };
-        let Some(mut fate) = fate else { return Ok(Err("the backend cannot tell".to_owned())) };
+        let Some(fate) = fate else { return Ok(Err("the backend cannot tell".to_owned())) };
+        let fate = self.state.ledger.ids.fate_of_router(fate);
+        Ok(fate.ok_or_else(|| "its way leads over stale entries".to_owned()))
+    }
+
+    /// `None` if there is no telling.
+    async fn trace_frame(
+        &mut self,
+        trace: TraceFrame,
+    ) -> Result<Option<bridging::Fate>, Interruption> {
         let ids = &self.state.ledger.ids;
-        let mut renumber = || {
-            fate.table.0 = ids.of_router(Kind::Table, fate.table.0)?;
-            if let Outcome::Sent { interface, .. } = &mut fate.outcome {
-                interface.0 = ids.of_router(Kind::Interface, interface.0)?;
+        let probe = bridging::Probe::read(trace).ok().and_then(|mut probe| {
+            match &mut probe.ingress {
+                Ingress::Circuit(id) => id.0 = ids.of_backend(Kind::Circuit, id.0)?,
+                Ingress::Bridge(id) => id.0 = ids.of_backend(Kind::Bridge, id.0)?,
             }
-            Some(())
+            Some(probe)
+        });
+        if !probe.is_some_and(|probe| self.backend.trace_frame(probe)) {
+            return Ok(None);
+        }
+        let fate = loop {
+            if let Event::Bridging(bridging::Event::Traced(fate)) = self.answer().await? {
+                break fate;
+            }
         };
-        Ok(renumber().map(|()| fate).ok_or_else(|| "its way leads over stale entries".to_owned()))
+        let ids = &self.state.ledger.ids;
+        let renumber = |output| match output {
+            Output::Circuit(id) => {
+                Some(Output::Circuit(CircuitId(ids.of_router(Kind::Circuit, id.0)?)))
+            }
+            Output::Core(outer) => ids.fate_of_router(outer).map(Output::Core),
+            dropped => Some(dropped),
+        };
+        Ok(fate.and_then(|bridging::Fate { decision, outputs }| {
+            let outputs = outputs.into_iter().map(renumber).collect::<Option<_>>()?;
+            Some(bridging::Fate { decision, outputs })
+        }))
     }
 
     fn inject(&self, DataplanePacket { table, octets }: DataplanePacket) {

@@ -52,7 +52,7 @@ impl Wire<DataplaneKey> for Key {
                 key::Kind::Route(key::Route { table: table.0, prefix: prefix.to_string() })
             }
             Self::Sid(prefix) => key::Kind::Sid(prefix.to_string()),
-            Self::Bridging(_) => return DataplaneKey::default(),
+            Self::Bridging(key) => key::Kind::Bridging(key.write()),
         };
         DataplaneKey { kind: Some(kind) }
     }
@@ -68,6 +68,7 @@ impl Wire<DataplaneKey> for Key {
             key::Kind::Route(route) => {
                 Self::Route(TableId(route.table), parse_prefix(&route.prefix)?)
             }
+            key::Kind::Bridging(key) => Self::Bridging(Wire::read(key)?),
             key::Kind::Sid(prefix) => Self::Sid(parse_prefix(&prefix)?),
         })
     }
@@ -108,7 +109,7 @@ impl Wire<DataplaneEntry> for Entry {
                 })
             }
             Self::Sid { prefix, endpoint } => entry::Kind::Sid(sid::write(prefix, &endpoint)),
-            Self::Bridging(_) => return DataplaneEntry::default(),
+            Self::Bridging(entry) => entry::Kind::Bridging(entry.write()),
         };
         DataplaneEntry { kind: Some(kind) }
     }
@@ -116,6 +117,9 @@ impl Wire<DataplaneEntry> for Entry {
     fn read(entry: DataplaneEntry) -> Result<Self, Fault> {
         Ok(match known("entry", entry.kind)? {
             entry::Kind::Settings(settings) => Self::Settings(Settings::read(settings)?),
+            entry::Kind::Table(table) if table.id == TableId::BRIDGED.0 => {
+                return Err("id: it stands for ports, and is no table's".to_owned());
+            }
             entry::Kind::Table(table) => {
                 Self::Table { id: TableId(table.id), name: read_name(table.name)? }
             }
@@ -157,6 +161,7 @@ impl Wire<DataplaneEntry> for Entry {
                 underlay: route.underlay.map(GroupId),
                 for_host: route.for_host,
             },
+            entry::Kind::Bridging(entry) => Self::Bridging(Wire::read(entry)?),
             entry::Kind::Sid(sid) => {
                 Self::Sid { prefix: parse_prefix(&sid.prefix)?, endpoint: sid::read(sid)? }
             }
@@ -264,7 +269,7 @@ impl Wire<hop::steer::Service> for Service {
     }
 }
 
-fn read_name(name: String) -> Result<String, Fault> {
+pub(super) fn read_name(name: String) -> Result<String, Fault> {
     if !(1..=LONGEST_NAME).contains(&name.len()) || name.contains(char::is_control) {
         return Err(format!("name: it must have 1 to {LONGEST_NAME} octets of printable text"));
     }

@@ -2,16 +2,20 @@
 //!
 //! Reading is strict: what a backend or the router gets from here keeps every rule of the model.
 
+mod bridging;
 mod entry;
+mod learned;
 mod report;
 mod sid;
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
+use std::time::Duration;
 
 use ipnet::{IpNet, Ipv6Net};
-use sidway_fib::{Change, Endpoint, Entry, Key, Mac, TableId};
+use sidway_fib::Mac;
 
+pub(crate) use learned::{read_event, write_event};
 pub(crate) use report::{read_trace, write_trace};
 pub(crate) use sid::{read_behaviors, require_support, write_behaviors};
 
@@ -33,6 +37,10 @@ impl Text for IpAddr {
     const WANTED: &str = "an address";
 }
 
+impl Text for Ipv4Addr {
+    const WANTED: &str = "an IPv4 address";
+}
+
 impl Text for Ipv6Addr {
     const WANTED: &str = "an IPv6 address";
 }
@@ -47,15 +55,6 @@ impl Text for Ipv6Net {
 
 impl Text for Mac {
     const WANTED: &str = "a MAC";
-}
-
-/// Whether the service has a form for it. It has none for bridges and pseudowires.
-pub(crate) fn is_carried(change: &Change) -> bool {
-    match change {
-        Change::Set(Entry::Interface { interface, .. }) => interface.table != TableId::BRIDGED,
-        Change::Set(Entry::Sid { endpoint, .. }) => !matches!(endpoint, Endpoint::Bridging(_)),
-        change => !matches!(change.key(), Key::Bridging(_)),
-    }
 }
 
 /// The other side's words, made fit for one line of a log.
@@ -99,6 +98,10 @@ pub(crate) fn write_all<T: Wire<M>, M>(items: Vec<T>) -> Vec<M> {
 
 fn read_all<T: Wire<M>, M>(messages: Vec<M>) -> Result<Vec<T>, Fault> {
     messages.into_iter().map(T::read).collect()
+}
+
+fn milliseconds(time: Duration) -> u32 {
+    time.as_millis().try_into().unwrap_or(u32::MAX)
 }
 
 fn narrow<T: TryFrom<u32>>(field: &str, number: u32) -> Result<T, Fault> {

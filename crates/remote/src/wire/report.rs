@@ -8,6 +8,7 @@ use sidway_api::dataplane::program_response::{
     self as response, TraceResult, UnderlayRoute, link, trace_result,
 };
 use sidway_api::dataplane::{DataplaneHop, dataplane_hop};
+use sidway_fib::bridging::{CircuitCount, CircuitId};
 use sidway_fib::{
     Count, Counters, Fate, InterfaceId, Link, NextHop, Outcome, PolicyCount, PolicyId, Probe,
     TableId,
@@ -68,6 +69,20 @@ impl Wire<response::PolicyCount> for PolicyCount {
     }
 }
 
+impl Wire<response::CircuitCount> for CircuitCount {
+    fn write(self) -> response::CircuitCount {
+        response::CircuitCount {
+            received: Some(self.received.write()),
+            sent: Some(self.sent.write()),
+        }
+    }
+
+    fn read(count: response::CircuitCount) -> Result<Self, Fault> {
+        let read = |count: Option<_>| Count::read(count.unwrap_or_default());
+        Ok(Self { received: read(count.received)?, sent: read(count.sent)? })
+    }
+}
+
 impl Wire<response::Counters> for Counters {
     fn write(self) -> response::Counters {
         response::Counters {
@@ -75,6 +90,7 @@ impl Wire<response::Counters> for Counters {
             policies: write_map(self.policies, |id| id.0),
             received: write_map(self.received, |id| id.0),
             sent: write_map(self.sent, |id| id.0),
+            circuits: write_map(self.circuits, |id| id.0),
             drops: self.drops,
         }
     }
@@ -85,8 +101,8 @@ impl Wire<response::Counters> for Counters {
             policies: read_map(counters.policies, |id| Ok(PolicyId(id)))?,
             received: read_map(counters.received, |id| Ok(InterfaceId(id)))?,
             sent: read_map(counters.sent, |id| Ok(InterfaceId(id)))?,
+            circuits: read_map(counters.circuits, |id| Ok(CircuitId(id)))?,
             drops: counters.drops,
-            ..Self::default()
         })
     }
 }

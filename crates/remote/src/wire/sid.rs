@@ -7,6 +7,7 @@ use ipnet::Ipv6Net;
 use sidway_api::dataplane::dataplane_capabilities::Behavior;
 use sidway_api::dataplane::dataplane_entry::Sid;
 use sidway_api::dataplane::dataplane_hop::Forward;
+use sidway_fib::bridging::{BridgeId, CircuitId, Endpoint as Frames, PseudowireId};
 use sidway_fib::{
     BEHAVIORS, Capabilities, Encapsulation, Endpoint, Flavors, InterfaceId, Payload, PolicyId,
     TableId,
@@ -16,12 +17,6 @@ use super::{Fault, parse_optional, quoted};
 
 /// Stands between a behaviour and a flavour in the names of [`BEHAVIORS`].
 const WITH: &str = " with ";
-/// Those for which the service has no form.
-const NOT_CARRIED: [&str; 4] = ["End.DX2", "End.DX2V", "End.DT2U", "End.DT2M"];
-
-fn is_offered(name: &str) -> bool {
-    BEHAVIORS.contains(&name) && !NOT_CARRIED.contains(&name)
-}
 
 fn names(endpoint: &Endpoint) -> (&'static str, Vec<&'static str>) {
     let (behavior, Flavors { psp, usd }) = match *endpoint {
@@ -41,7 +36,7 @@ fn names(endpoint: &Endpoint) -> (&'static str, Vec<&'static str>) {
             Payload::Ipv6 => ("End.DX6", Flavors::default()),
             Payload::Ip => ("End.DX46", Flavors::default()),
         },
-        Endpoint::Bridging(_) => ("", Flavors::default()),
+        Endpoint::Bridging(endpoint) => (endpoint.behavior(), Flavors::default()),
     };
     (behavior, [psp.then_some("psp"), usd.then_some("usd")].into_iter().flatten().collect())
 }
@@ -55,7 +50,7 @@ pub(super) fn write(prefix: Ipv6Net, endpoint: &Endpoint) -> Sid {
         ..Sid::default()
     };
     match *endpoint {
-        Endpoint::Node { .. } | Endpoint::Bridging(_) => {}
+        Endpoint::Node { .. } => {}
         Endpoint::Adjacency { interface, gateway, .. }
         | Endpoint::CrossConnect { interface, gateway, .. } => {
             sid.next_hop =
@@ -63,14 +58,27 @@ pub(super) fn write(prefix: Ipv6Net, endpoint: &Endpoint) -> Sid {
         }
         Endpoint::Binding { policy, .. } => sid.policy = Some(policy.0),
         Endpoint::Table { table, .. } => sid.table = Some(table.0),
+        Endpoint::Bridging(Frames::Circuit(id)) => sid.circuit = Some(id.0),
+        Endpoint::Bridging(Frames::Vlans(id)) => sid.pseudowire = Some(id.0),
+        Endpoint::Bridging(Frames::Unicast(id)) => sid.bridge = Some(id.0),
+        Endpoint::Bridging(Frames::Flood { bridge, argument_bits }) => {
+            (sid.bridge, sid.argument_bits) = (Some(bridge.0), Some(argument_bits.into()));
+        }
     }
     sid
 }
 
-pub(super) fn read(
-    Sid { behavior, flavors, table, next_hop, policy, .. }: Sid,
-) -> Result<Endpoint, Fault> {
-    let mut arguments = Arguments { behavior: &behavior, flavors, table, next_hop, policy };
+pub(super) fn read(sid: Sid) -> Result<Endpoint, Fault> {
+    let Sid { behavior, flavors, next_hop, .. } = sid;
+    let numbers = [
+        ("table", sid.table),
+        ("policy", sid.policy),
+        ("circuit", sid.circuit),
+        ("pseudowire", sid.pseudowire),
+        ("bridge", sid.bridge),
+        ("argument_bits", sid.argument_bits),
+    ];
+    let mut arguments = Arguments { behavior: &behavior, flavors, next_hop, numbers };
     let endpoint = match behavior.as_str() {
         "End" => Endpoint::Node { flavors: arguments.flavors() },
         "End.X" => {
@@ -84,6 +92,12 @@ pub(super) fn read(
         "End.DT46" => arguments.table(Payload::Ip)?,
         "End.DX4" => arguments.cross_connect(Payload::Ipv4)?,
         "End.DX6" => arguments.cross_connect(Payload::Ipv6)?,
+        "End.DX2" => Endpoint::Bridging(Frames::Circuit(CircuitId(arguments.number("circuit")?))),
+        "End.DX2V" => {
+            Endpoint::Bridging(Frames::Vlans(PseudowireId(arguments.number("pseudowire")?)))
+        }
+        "End.DT2U" => Endpoint::Bridging(Frames::Unicast(BridgeId(arguments.number("bridge")?))),
+        "End.DT2M" => arguments.flood()?,
         _ => return Err(format!("behavior: {} is not known here", quoted(&behavior))),
     };
     arguments.finish().map(|()| endpoint)
@@ -93,9 +107,8 @@ pub(super) fn read(
 struct Arguments<'a> {
     behavior: &'a str,
     flavors: Vec<String>,
-    table: Option<u32>,
     next_hop: Option<Forward>,
-    policy: Option<u32>,
+    numbers: [(&'static str, Option<u32>); 6],
 }
 
 impl Arguments<'_> {
@@ -116,13 +129,27 @@ impl Arguments<'_> {
     }
 
     fn table(&mut self, payload: Payload) -> Result<Endpoint, Fault> {
-        let table = self.table.take().ok_or_else(|| self.needs("table"))?;
+        let table = self.number("table")?;
         Ok(Endpoint::Table { payload, table: TableId(table) })
     }
 
     fn binding(&mut self, encapsulation: Encapsulation) -> Result<Endpoint, Fault> {
-        let policy = self.policy.take().ok_or_else(|| self.needs("policy"))?;
+        let policy = self.number("policy")?;
         Ok(Endpoint::Binding { policy: PolicyId(policy), encapsulation })
+    }
+
+    fn flood(&mut self) -> Result<Endpoint, Fault> {
+        match (BridgeId(self.number("bridge")?), self.number("argument_bits")?) {
+            (bridge, bits @ ..=32) => {
+                Ok(Endpoint::Bridging(Frames::Flood { bridge, argument_bits: bits as u8 }))
+            }
+            (_, bits) => Err(format!("argument_bits: {bits} is more than 32")),
+        }
+    }
+
+    fn number(&mut self, field: &str) -> Result<u32, Fault> {
+        let place = self.numbers.iter_mut().find(|(name, _)| *name == field);
+        place.and_then(|(_, number)| number.take()).ok_or_else(|| self.needs(field))
     }
 
     fn needs(&self, field: &str) -> Fault {
@@ -134,12 +161,8 @@ impl Arguments<'_> {
         if let Some(flavor) = self.flavors.first() {
             return Err(format!("flavors: {} is not known here for {behavior}", quoted(flavor)));
         }
-        let left = [
-            self.table.map(|_| "table"),
-            self.next_hop.map(|_| "next_hop"),
-            self.policy.map(|_| "policy"),
-        ];
-        let first = left.into_iter().flatten().next();
+        let left = self.numbers.iter().filter_map(|(field, number)| number.map(|_| *field));
+        let first = left.chain(self.next_hop.map(|_| "next_hop")).next();
         first.map_or(Ok(()), |field| Err(format!("{field}: {behavior} takes none")))
     }
 }
@@ -165,12 +188,12 @@ pub(crate) fn write_behaviors(names: &BTreeSet<String>) -> Vec<Behavior> {
         let flavors = names.iter().filter_map(|n| n.strip_prefix(name)?.strip_prefix(WITH));
         Behavior { name: name.clone(), flavors: flavors.map(str::to_lowercase).collect() }
     };
-    names.iter().filter(|name| is_offered(name) && !name.contains(WITH)).map(behavior).collect()
+    names.iter().filter(|name| !name.contains(WITH)).map(behavior).collect()
 }
 
-/// Leaves out those that we could not ask for.
+/// Leaves out those that the model does not have.
 pub(crate) fn read_behaviors(behaviors: &[Behavior]) -> BTreeSet<String> {
-    let known = behaviors.iter().filter(|behavior| is_offered(&behavior.name));
+    let known = behaviors.iter().filter(|behavior| BEHAVIORS.contains(&behavior.name.as_str()));
     let names = known.flat_map(|behavior| spelled(&behavior.name, &behavior.flavors));
-    names.filter(|name| is_offered(name)).collect()
+    names.filter(|name| BEHAVIORS.contains(&name.as_str())).collect()
 }

@@ -241,7 +241,7 @@ async fn what_is_newer_is_ignored_but_never_taken_for_success() {
     };
     let capabilities = Some(DataplaneCapabilities {
         backend: "p4".to_owned(),
-        behaviors: vec![behavior("End", &["usd", "next-csid"]), behavior("End.DT2U", &[])],
+        behaviors: vec![behavior("End", &["usd", "next-csid"]), behavior("End.T", &[])],
         features: vec!["bridges".to_owned()],
     });
     session.send(Response::Welcome(response::Welcome { capabilities, forwarding_kept: false }));
@@ -251,7 +251,7 @@ async fn what_is_newer_is_ignored_but_never_taken_for_success() {
     client.remote.submit(vec![Change::Set(group(1, NextHop::Discard))]);
     session.request().await;
     session.responses.send(Ok(ProgramResponse { kind: None })).unwrap();
-    session.send(Response::LearnedMac(Default::default()));
+    session.send(Response::Bridging(Default::default()));
     session.send(link_up(7, "02:00:00:00:00:01"));
     session.send(Response::Batch(response::BatchResult { results: vec![Default::default()] }));
     let cause = "the dataplane's result is of an unknown kind".to_owned();

@@ -79,8 +79,7 @@ async fn every_entry_is_installed_and_removed() {
     let bench = Bench::new();
     let (mut client, connection) = bench.connect("pe1").await;
     assert_eq!((&*connection.backend, connection.punts), ("recorder", true));
-    let lacking = &Capabilities::default().behaviors - &client.remote.capabilities().behaviors;
-    assert_eq!(Vec::from_iter(lacking), ["End.DT2M", "End.DT2U", "End.DX2", "End.DX2V"]);
+    assert_eq!(client.remote.capabilities(), Capabilities::default());
     client.install(&every_entry()).await;
     assert_eq!(bench.entries(), every_entry());
 
@@ -184,7 +183,7 @@ async fn each_refusal_has_its_place_and_its_cause() {
     let sid = |endpoint| Entry::Sid { prefix: of("fc00:0:1:40::/64"), endpoint };
     let cases = [
         (table(5, "red"), ""),
-        (interface(9, "port", TableId::BRIDGED.0), "the remote backend has no bridging"),
+        (table(TableId::BRIDGED.0, "ports"), "id: it stands for ports, and is no table's"),
         (route(5, "10.1.0.0/16", 3), "it names group 3, which is not installed"),
         (group(3, NextHop::Discard), ""),
         (route(5, "10.2.0.0/16", 3), "the table is full"),

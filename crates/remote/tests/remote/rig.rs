@@ -63,6 +63,8 @@ pub(crate) struct Record {
     pub(crate) counters: Counters,
     pub(crate) probes: Vec<Probe>,
     pub(crate) fate: Option<Fate>,
+    pub(crate) frame_probes: Vec<bridging::Probe>,
+    pub(crate) frame_fate: Option<bridging::Fate>,
 }
 
 struct Recorder {
@@ -102,6 +104,12 @@ impl Dataplane for Recorder {
     fn trace(&mut self, probe: Probe) {
         self.record.borrow_mut().probes.push(probe);
         self.sender.send(Event::Traced(self.record.borrow().fate.clone())).unwrap();
+    }
+
+    fn trace_frame(&mut self, probe: bridging::Probe) -> bool {
+        self.record.borrow_mut().frame_probes.push(probe);
+        let fate = self.record.borrow().frame_fate.clone();
+        self.sender.send(Event::Bridging(bridging::Event::Traced(fate))).is_ok()
     }
 
     fn prune(&mut self) {

@@ -67,7 +67,7 @@ impl Bridge {
             suppression: config.neighbor_suppression.unwrap_or(true),
             snooping: config.multicast_snooping.then_some(snooping),
         };
-        Entry::Bridge { id, bridge }
+        Entry::Bridge { id, name: config.name.clone(), bridge }
     }
 
     pub(super) fn draft(&self, kind: EvpnKind, fields: EvpnFields) -> Draft {

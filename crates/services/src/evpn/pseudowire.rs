@@ -172,7 +172,11 @@ impl Services {
         self.evpn.far_segments.extend(segments);
         Outcome {
             routes: self.evpn.own_route(&self.evpn.pseudowires[&id]).into_iter().collect(),
-            entries: vec![Entry::Pseudowire { id, hops }],
+            entries: vec![Entry::Pseudowire {
+                id,
+                name: self.evpn.pseudowires[&id].config.name.clone(),
+                hops,
+            }],
             ..Outcome::default()
         }
     }

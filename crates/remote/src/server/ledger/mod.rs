@@ -5,12 +5,16 @@
 //! one in a single step. So every packet finds a whole way, old or new, and the backend need not
 //! know that there are sessions.
 
+mod bridging;
+
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use ipnet::IpNet;
-use sidway_fib::{Change, Entry, Interface, InterfaceId, Key, TableId};
+use sidway_fib::bridging::BridgeId;
+use sidway_fib::bridging::Key::{Bridge, Circuit};
+use sidway_fib::{Change, Entry, GroupId, Interface, InterfaceId, Key, TableId};
 
-use super::ids::{Ids, Kind, id_in};
+use super::ids::{Ids, Kind, id_in, is_owned};
 use crate::wire::Fault;
 
 /// All keys and ids in it are the backend's.
@@ -20,6 +24,7 @@ pub(super) struct Ledger {
     held: BTreeMap<Key, Age>,
     tables: HashMap<String, TableId>,
     interfaces: HashMap<String, (InterfaceId, Interface)>,
+    bridging: bridging::Identities,
     /// Those that the backend has refused or lost.
     failed: HashSet<InterfaceId>,
 }
@@ -36,6 +41,8 @@ pub(super) struct Translation {
     pub(super) changes: Vec<Change>,
     /// The stale interfaces that the session has taken over.
     pub(super) adopted: HashSet<InterfaceId>,
+    /// It has taken over circuits too.
+    pub(super) has_circuits: bool,
 }
 
 impl Ledger {
@@ -45,15 +52,20 @@ impl Ledger {
 
     pub(super) fn make_stale(&mut self) {
         self.ids.begin_session();
+        self.bridging.postponed.clear();
         self.held.values_mut().for_each(|age| *age = Age::Stale);
     }
 
-    /// Each before those that it may name.
-    pub(super) fn take_stale(&mut self) -> Vec<Key> {
+    /// The changes that do away with what is stale, each entry before those that it may name.
+    pub(super) fn take_stale(&mut self) -> Vec<Change> {
+        let postponed = std::mem::take(&mut self.bridging.postponed).into_values();
+        let mut changes: Vec<_> = postponed.map(|entry| Change::Set(entry.into())).collect();
+        changes.iter().for_each(|change| self.installed(change.key()));
         let stale = self.held.iter().rev().filter(|(_, age)| **age == Age::Stale);
         let stale: Vec<_> = stale.map(|(key, _)| *key).collect();
         stale.iter().for_each(|key| self.forget_name(*key));
-        stale
+        changes.extend(stale.into_iter().map(Change::Remove));
+        changes
     }
 
     /// Adds what the backend must do for a change of the session's, which may be nothing.
@@ -67,7 +79,8 @@ impl Ledger {
         };
         self.ids.translate_references(&mut entry)?;
         match &mut entry {
-            Entry::Settings(_) | Entry::Route { .. } | Entry::Sid { .. } | Entry::Bridging(_) => {}
+            Entry::Settings(_) | Entry::Route { .. } | Entry::Sid { .. } => {}
+            Entry::Bridging(entry) => return self.translate_bridging(entry.clone(), out),
             Entry::Policy { id, .. } => id.0 = self.ids.assign(Kind::Policy, id.0),
             Entry::Steering { id, .. } => id.0 = self.ids.assign(Kind::Steering, id.0),
             Entry::Group { id, .. } => id.0 = self.ids.assign(Kind::Group, id.0),
@@ -139,9 +152,9 @@ impl Ledger {
     }
 
     fn removal(&mut self, mut key: Key) -> Option<Key> {
-        let is_route = matches!(key, Key::Route(..));
+        let is_owned = is_owned(key);
         match id_in(&mut key) {
-            Some((kind, table)) if is_route => *table = self.ids.of_backend(kind, *table)?,
+            Some((kind, owner)) if is_owned => *owner = self.ids.of_backend(kind, *owner)?,
             Some((kind, id)) => *id = self.ids.unlink(kind, *id)?,
             None => {}
         }
@@ -153,6 +166,7 @@ impl Ledger {
         match key {
             Key::Table(gone) => self.tables.retain(|_, id| *id != gone),
             Key::Interface(gone) => self.interfaces.retain(|_, (id, _)| *id != gone),
+            Key::Bridging(key) => self.forget_identity(key),
             _ => {}
         }
     }
@@ -184,6 +198,11 @@ impl Ledger {
             Key::Table(id) => {
                 let first = |table| Key::Route(TableId(table), IpNet::default());
                 self.held.extract_if(first(id.0)..first(id.0 + 1), |_, _| true).for_each(drop);
+            }
+            Key::Bridging(Bridge(_) | Circuit(_)) => {
+                let owner = |mut key| id_in(&mut key).map(|(kind, id)| (kind, *id));
+                let bridging = Key::Bridging(Bridge(BridgeId(0)))..Key::Group(GroupId(0));
+                self.held.extract_if(bridging, |held, _| owner(*held) == owner(key)).for_each(drop);
             }
             _ => {}
         }
