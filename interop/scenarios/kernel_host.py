@@ -293,8 +293,6 @@ def kernel_restart(lab: Lab) -> None:
     pe.config["vrf"].reverse()
     pe.config["interface"].reverse()
     pe.set("bgp", graceful_restart=True, restart_time=300)
-    # A connection collision may end in a NOTIFICATION, on which the neighbor drops our routes.
-    pe.config["neighbor"][0]["passive"] = True
     net.pe2.add("route", vrf="red", prefix="198.51.100.0/24", discard=True)
     before = kernel_state(node)
     lab.start()

@@ -114,8 +114,6 @@ def remote_router_restart(lab: Lab) -> None:
     net = split(lab)
     pe = net.pe1
     pe.set("bgp", graceful_restart=True)
-    # pe2 could take the second of two colliding connections for another restart, and drop routes.
-    net.pe2.config["neighbor"][0]["passive"] = True
     # The way to it must go at the prune.
     pe.node.ip("link add name spare type veth peer name spare-peer", "link set spare-peer up")
     pe.add("interface", name="spare", addresses=["2001:db8:5::1/64"])

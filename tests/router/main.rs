@@ -1,5 +1,6 @@
 //! Whole routers under a simulated clock: one at a time against scripted peers, and as networks.
 
+mod behaviors;
 mod bench;
 mod best_path;
 mod changes;

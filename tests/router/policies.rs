@@ -54,7 +54,7 @@ fn bound_to(address: &str, behavior: Option<Behavior>) -> CandidatePath {
 /// What the dataplane has, as "address encapsulation segments".
 fn bindings(bench: &Bench) -> Vec<String> {
     let bindings = bench.entries.values().filter_map(|entry| match *entry {
-        Entry::Sid { prefix, endpoint: Endpoint::Binding { policy, encapsulation } } => {
+        Entry::Sid { prefix, endpoint: Endpoint::Binding { policy, encapsulation, .. } } => {
             let form = if encapsulation == Encapsulation::Full { "full" } else { "reduced" };
             Some(format!("{} {form} {}", prefix.addr(), bench.lists(policy, None)))
         }

@@ -63,6 +63,23 @@ fn routes_are_kept_until_the_peer_has_sent_its_own_again() {
 }
 
 #[test]
+fn a_collision_after_a_restart_is_not_another_restart() {
+    for by_notification in [true, false] {
+        let (mut bench, old) = helper();
+        bench.disconnect(old);
+        let mut last = connect(&mut bench, PEER, GracefulRestart::RESTARTED, KEPT);
+        // Only once, or a peer could keep its stale routes for ever.
+        for expected in [[1, 1, 0], [0; 3]] {
+            if by_notification {
+                bench.send(last, &Message::Notification(ErrorKind::CONNECTION_COLLISION.into()));
+            }
+            last = connect(&mut bench, PEER, GracefulRestart::RESTARTED, KEPT);
+            assert_eq!(installed(&bench), expected);
+        }
+    }
+}
+
+#[test]
 fn routes_go_when_the_restart_does_not_work_out() {
     let endings: [fn(&mut Bench, Peer); 5] = [
         |bench, peer| bench.send(peer, &Message::Notification(ErrorKind::CEASE.into())),

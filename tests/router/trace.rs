@@ -12,7 +12,7 @@ use crate::bench::*;
 use crate::policies::{A, FAR, NOWHERE, SERVICE, configured, headend, start};
 use crate::routes::*;
 
-fn request(vrf: &str, destination: &str) -> TraceRequest {
+pub(crate) fn request(vrf: &str, destination: &str) -> TraceRequest {
     TraceRequest { vrf: vrf.into(), destination: destination.into(), ..Default::default() }
 }
 
@@ -27,7 +27,7 @@ pub(crate) fn on_bench(bench: &Bench, vrf: &str, destination: &str) -> TraceResp
     finish(Trace::new(&bench.router, &request(vrf, destination)).unwrap(), &bench.router, None)
 }
 
-fn in_lab(network: &mut Network, node: &str, request: &TraceRequest) -> TraceResponse {
+pub(crate) fn in_lab(network: &mut Network, node: &str, request: &TraceRequest) -> TraceResponse {
     let trace = Trace::new(network.router(node), request).unwrap();
     // The first probe has the next hop's MAC asked for.
     let fate = trace.probe().map(|probe| [(); 2].map(|()| network.trace(node, &probe)));
@@ -35,7 +35,11 @@ fn in_lab(network: &mut Network, node: &str, request: &TraceRequest) -> TraceRes
 }
 
 fn example() -> Network {
-    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples/sr-policy");
+    converged("sr-policy")
+}
+
+pub(crate) fn converged(example: &str) -> Network {
+    let folder = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("../examples").join(example);
     let mut network = Network::new(&Topology::load(&folder).unwrap());
     network.run_for(Duration::from_secs(60));
     network

@@ -186,11 +186,18 @@ impl Peer {
         let Some(ending) = self.fsm.ended.take() else { return };
         let Some(session) = self.session.take() else { return };
         session.outbound.into_iter().for_each(|outbound| outbound.close(rib));
+        let (instance, negotiated) = (self.fsm.neighbor.instance, &session.terms.negotiated);
+        let mut ended = StaleRoutes::keep(session.source, instance, negotiated, now, rib);
+        // When both ends connect at once after a restart, the loser may get as far as a session.
+        // That is no second restart, which would end the first one's routes.
+        if ending.may_be_collision() && self.stale.as_mut().is_some_and(|old| old.spare(&ended)) {
+            return ended.retain(FamilySet::default(), rib);
+        }
         self.drop_stale(rib);
-        let instance = self.fsm.neighbor.instance;
-        self.stale =
-            Some(StaleRoutes::keep(session.source, instance, &session.terms.negotiated, now, rib));
-        if matches!(ending, Ending::Lost(_)) && self.stale.as_ref().is_some_and(|s| !s.is_empty()) {
+        self.stale = Some(ended);
+        if matches!(ending, Ending::Lost(_) | Ending::Replaced)
+            && self.stale.as_ref().is_some_and(|s| !s.is_empty())
+        {
             self.fsm.history.note(now, "keeping its routes while it restarts".to_owned());
             rib.news_mut().record(|| RibNews::Stale);
         } else {

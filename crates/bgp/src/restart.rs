@@ -16,6 +16,7 @@ pub(crate) struct StaleRoutes {
     instance: Instance,
     families: FamilySet,
     pub(crate) deadline: Instant,
+    spared: bool,
 }
 
 impl StaleRoutes {
@@ -30,7 +31,7 @@ impl StaleRoutes {
         source.mark_stale();
         let restart_time = negotiated.graceful_restart().map_or(0, |restart| restart.seconds);
         let (families, deadline) = (negotiated.families, now + seconds(restart_time));
-        let mut stale = Self { source, instance, families, deadline };
+        let mut stale = Self { source, instance, families, deadline, spared: false };
         stale.retain(negotiated.restart_families(0), rib);
         stale
     }
@@ -39,6 +40,12 @@ impl StaleRoutes {
     pub(crate) fn resume(&mut self, negotiated: &Negotiated, now: Instant, rib: &mut Rib) {
         self.retain(negotiated.restart_families(GracefulRestart::FORWARDING_KEPT), rib);
         self.deadline = now + LONGEST_RESEND;
+    }
+
+    /// Waits for the peer again, as long as `later` would. Returns whether that is the first time.
+    pub(crate) fn spare(&mut self, later: &Self) -> bool {
+        self.deadline = later.deadline;
+        !std::mem::replace(&mut self.spared, true)
     }
 
     /// Removes the stale routes of all other families.

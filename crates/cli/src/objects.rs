@@ -63,6 +63,7 @@ pub(crate) enum Kind {
     Interface = ObjectKind::Interface as isize,
     Route = ObjectKind::Route as isize,
     Sid = ObjectKind::Sid as isize,
+    Label = ObjectKind::Label as isize,
     Filter = ObjectKind::Filter as isize,
     SrPolicy = ObjectKind::SrPolicy as isize,
     Bridge = ObjectKind::Bridge as isize,
@@ -103,6 +104,7 @@ impl Kind {
         match self {
             Self::Neighbor | Self::Sid => &["address"],
             Self::Route => &["prefix"],
+            Self::Label => &["label"],
             Self::SrPolicy => &["color", "endpoint"],
             _ => &["name"],
         }
@@ -120,6 +122,10 @@ impl Name {
             Kind::SrPolicy => {
                 let key = self.name.parse::<PolicyKey>().map_err(|e| WrongCall(e.to_string()))?;
                 vec![json!(key.color), json!(key.endpoint)]
+            }
+            Kind::Label => {
+                let wrong = |_| WrongCall(format!("{:?} is not a label", self.name));
+                vec![json!(self.name.parse::<u32>().map_err(wrong)?)]
             }
             _ => vec![json!(self.name)],
         };

@@ -46,8 +46,16 @@ reasons! {
     SidUnreachable, "sid-unreachable", "there is no route to the SID";
     PolicyDown, "policy-down", "its SR policy is down, and drops its traffic";
     NoSourceAddress, "no-source-address", "there is no source address for the outer header";
-    SegmentsLeft, "segments-left", "the SID must be the last segment";
+    SegmentsLeft, "segments-left", "the SID or address must be the last segment";
     BadSrh, "bad-srh", "the SRH's Last Entry or Segments Left is out of range";
+    BadTlv, "bad-tlv", "a TLV runs past the end of the SRH";
+    BadHmac, "bad-hmac", "the HMAC is wrong, or its key is unknown";
+    NoHmac, "no-hmac", "an HMAC is required, and there is none";
+    BadGsid, "bad-gsid", "no label stack or IPv4 tunnel, and then a SID, follows in the SRH";
+    UnknownOption, "unknown-option", "an extension header has an option that may not be skipped";
+    UnknownLabel, "unknown-label", "the top label is not in the MPLS table";
+    UnknownVni, "unknown-vni", "no tunnel with this VNI ends here";
+    Stranded, "stranded", "a compressed SID is followed by one that cannot be packed with it";
     UpperLayer, "upper-layer", "the SID does not take this payload";
     Fragment, "fragment", "fragments for the router itself are not reassembled";
     Congested, "congested", "congestion was marked on a packet without ECN";

@@ -1,87 +1,111 @@
-//! Local SIDs, and the behaviours that decapsulate: End.DX6, DX4, DT6, DT4 and DT46 (RFC 8986 §4.4
-//! to §4.8), the USD flavour (§4.16.3), and the outer half of those that carry frames.
+//! Local SIDs, and what happens at the last segment: End.DX6, DX4, DT6, DT4 and DT46 (RFC 8986 §4.4
+//! to §4.8), the USD flavour (§4.16.3), the outer half of the behaviours that carry frames, and
+//! upper layers (§4.1.1).
 
-use std::net::{IpAddr, Ipv6Addr};
+use sidway_fib::{Endpoint, Neighbor, Payload, TableId, UpperLayer};
 
-use sidway_fib::{Endpoint, InterfaceId, NextHop, Payload, TableId};
-
-use crate::forward::{Arrival, Origin, Pass, unroutable};
-use crate::header::{Ip, ethernet, ipv6, protocol};
-use crate::icmp::Problem;
+use crate::flow::Flow;
+use crate::forward::{Adjacency, Arrival, Origin, Pass, unroutable};
+use crate::header::{Ip, ethernet, ipv6, options, protocol};
+use crate::icmp::{Fault, Problem};
 use crate::tables::Sid;
-use crate::{DropReason, FrameStep, Packet, Sink, Step};
+use crate::{DropReason, FrameStep, Packet, Sink, Step, transit};
 
 const NOT_ECT: u8 = 0;
 const ECT_1: u8 = 1;
 const ECT_0: u8 = 2;
 const CONGESTION: u8 = 3;
 
-/// Where there is a problem to report, the packet is untouched.
-type Fault = (DropReason, Option<Problem>);
-
 impl<'a, S: Sink> Pass<'a, S> {
-    pub(crate) fn endpoint(
+    pub(crate) fn endpoint(&mut self, sid: &'a Sid, arrival: Arrival, packet: &mut Packet<'_>) {
+        let (length, dropped) = (packet.len(), self.state.dropped);
+        match self.serve(sid, arrival, packet) {
+            Err(fault) => self.fail(arrival, packet, fault),
+            // §6 counts what was processed successfully. A bridge may drop some of a frame's copies.
+            Ok(())
+                if self.state.dropped == dropped
+                    || matches!(sid.endpoint, Endpoint::Bridging(_)) =>
+            {
+                self.count(&sid.processed, length);
+            }
+            Ok(()) => {}
+        }
+    }
+
+    fn serve(
         &mut self,
         sid: &'a Sid,
-        address: Ipv6Addr,
         arrival: Arrival,
         packet: &mut Packet<'_>,
-    ) {
-        let Some(chain) = ipv6::Chain::walk(packet) else {
-            return self.drop(DropReason::Malformed);
-        };
-        let payload = match sid.endpoint {
-            Endpoint::Table { payload, .. } | Endpoint::CrossConnect { payload, .. } => {
-                Some(payload)
-            }
-            Endpoint::Bridging(endpoint) => {
-                let length = packet.len();
-                if let Err(fault) = expose_frame(&chain, packet) {
-                    return self.refuse_outer(arrival, packet, fault);
-                }
-                self.count(&sid.processed, length);
-                self.sink.observe_frame(FrameStep::Decapsulated { sid: address }, packet);
-                return self.leave_tunnel(endpoint, (address, sid.bits), packet);
-            }
-            _ if let Some(srh) = chain.unfinished_srh(packet) => {
-                return self.next_segment(sid, address, srh, arrival, packet);
-            }
-            Endpoint::Node { flavors } | Endpoint::Adjacency { flavors, .. } => {
-                flavors.usd.then_some(Payload::Ip)
-            }
-            Endpoint::Binding { .. } => None,
-        };
-        let length = packet.len();
-        if let Err(fault) = decapsulate(payload, &chain, packet) {
-            return self.refuse_outer(arrival, packet, fault);
+    ) -> Result<(), Fault> {
+        let address = ipv6::destination(packet);
+        let mut chain = ipv6::Chain::walk_so_far(packet);
+        // Those after the SRH are for the last segment alone (RFC 8200 §4.1).
+        if chain.has_options {
+            options::check(packet, chain.srh.map_or(chain.offset, |srh| srh.offset))?;
         }
-        self.count(&sid.processed, length);
-        self.sink.observe(Step::Decapsulated { sid: address });
-        let table = match sid.endpoint {
-            Endpoint::CrossConnect { interface, gateway, .. }
-            | Endpoint::Adjacency { interface, gateway, .. } => {
-                return self.cross_connect(interface, gateway, packet);
+        if let Some(flavors) = sid.endpoint.flavors()
+            && let Some(carried) = transit::advance(sid, flavors, &mut chain, packet)?
+        {
+            unroutable(packet).map_or(Ok(()), |reason| Err((reason, None)))?;
+            self.sink.observe(Step::Advanced { sid: address });
+            self.go_on(sid, carried, arrival, packet);
+            return Ok(());
+        }
+        check_last(&chain, packet)?;
+        let allows = |layer| self.tables.settings.domain.upper_layers.contains(&layer);
+        match (chain.protocol, &sid.endpoint) {
+            (protocol::ETHERNET, &Endpoint::Bridging(endpoint)) => {
+                packet.pull(chain.offset);
+                ethernet::Header::parse(packet).ok_or((DropReason::Malformed, None))?;
+                self.sink.observe_frame(FrameStep::Decapsulated { sid: address }, packet);
+                self.leave_tunnel(endpoint, (address, sid.bits), packet);
             }
-            Endpoint::Table { table, .. } => table,
+            (inner, endpoint) if decapsulates(endpoint, inner) => {
+                decapsulate(&chain, packet)?;
+                self.sink.observe(Step::Decapsulated { sid: address });
+                self.forward_inner(endpoint, arrival, packet);
+            }
+            (protocol::ICMPV6, _) if allows(UpperLayer::Icmpv6) => {
+                if !self.answer_ping(packet).map_err(|reason| (reason, None))? {
+                    return Err((DropReason::NoListener, None));
+                }
+                self.route(Arrival { origin: Origin::Router, ..arrival }, packet);
+            }
+            (protocol::UDP, _) if allows(UpperLayer::Udp) => {
+                return Err((DropReason::NoListener, Some(Problem::PortUnreachable)));
+            }
+            (protocol::FRAGMENT, _) => return Err((DropReason::Fragment, None)),
+            _ => return Err((DropReason::UpperLayer, Some(Problem::UpperLayer(chain.offset)))),
+        }
+        Ok(())
+    }
+
+    fn forward_inner(&mut self, endpoint: &Endpoint, outer: Arrival, packet: &mut Packet<'_>) {
+        let table = match *endpoint {
+            Endpoint::CrossConnect { interface, gateway, .. } => {
+                return self.cross_connect(self.neighbor(Neighbor { interface, gateway }), packet);
+            }
+            Endpoint::Adjacency { ref neighbors, .. } => {
+                let to = self.pick_neighbor(neighbors, Flow::of(packet, self.state.seed));
+                return self.cross_connect(to, packet);
+            }
+            Endpoint::Table { table, .. } | Endpoint::Lookup { table, .. } => table,
             _ => TableId::GLOBAL,
         };
-        self.route(Arrival { table, origin: Origin::Tunnel }, packet);
-    }
-
-    fn refuse_outer(&mut self, arrival: Arrival, packet: &[u8], fault: Fault) {
-        match fault {
-            (reason, Some(problem)) => self.reject(arrival, packet, reason, problem),
-            (reason, None) => self.drop(reason),
+        let arrival = Arrival { table, origin: Origin::Tunnel };
+        // USD may lay open a packet for another of our SIDs. Once is enough, and bounds the nesting.
+        if table == TableId::GLOBAL
+            && endpoint.flavors().is_some()
+            && outer.origin != Origin::Tunnel
+        {
+            self.admit(arrival, packet);
+        } else {
+            self.route(arrival, packet);
         }
     }
 
-    pub(crate) fn cross_connect(
-        &mut self,
-        interface: InterfaceId,
-        gateway: IpAddr,
-        packet: &mut Packet<'_>,
-    ) {
-        let to = self.adjacency(&NextHop::Via { interface, gateway }, gateway);
+    fn cross_connect(&mut self, to: Option<Adjacency<'a>>, packet: &mut Packet<'_>) {
         match (to, unroutable(packet)) {
             (None, _) => self.drop(DropReason::InterfaceDown),
             (_, Some(reason)) => self.drop(reason),
@@ -93,49 +117,46 @@ impl<'a, S: Sink> Pass<'a, S> {
     }
 }
 
-/// Takes off the outer headers, if the SID is the last segment and `takes` what follows them.
-fn expose(takes: bool, chain: &ipv6::Chain, packet: &mut Packet<'_>) -> Result<(), Fault> {
-    if let Some(offset) = chain.unfinished_routing {
+/// Processes the extension headers of a packet that is to end at a SID.
+fn check_last(chain: &ipv6::Chain, packet: &[u8]) -> Result<(), Fault> {
+    if let Some(offset) = chain.unfinished_routing() {
         // For a routing type that we do not know, the type is at fault (RFC 8200 §4.4).
         let is_srh = packet[offset + ipv6::ROUTING_TYPE] == ipv6::SEGMENT_ROUTING;
         let field = if is_srh { ipv6::SEGMENTS_LEFT } else { ipv6::ROUTING_TYPE };
         return Err((DropReason::SegmentsLeft, Some(Problem::HeaderField(offset + field))));
+    } else if !chain.is_whole() {
+        return Err((DropReason::Malformed, None));
     }
-    match chain.protocol {
-        _ if takes => packet.pull(chain.offset),
-        protocol::FRAGMENT => return Err((DropReason::Fragment, None)),
-        _ => return Err((DropReason::UpperLayer, Some(Problem::UpperLayer(chain.offset)))),
-    }
-    Ok(())
+    if chain.has_options { options::check(packet, chain.offset) } else { Ok(()) }
 }
 
-/// Leaves the inner frame, whose header is whole.
-fn expose_frame(chain: &ipv6::Chain, packet: &mut Packet<'_>) -> Result<(), Fault> {
-    expose(chain.protocol == protocol::ETHERNET, chain, packet)?;
-    ethernet::Header::parse(packet).map(drop).ok_or((DropReason::Malformed, None))
+fn decapsulates(endpoint: &Endpoint, inner: u8) -> bool {
+    let payload = match *endpoint {
+        Endpoint::Table { payload, .. } | Endpoint::CrossConnect { payload, .. } => Some(payload),
+        _ => endpoint.flavors().filter(|flavors| flavors.usd).map(|_| Payload::Ip),
+    };
+    matches!(
+        (inner, payload),
+        (protocol::IPV4, Some(Payload::Ipv4 | Payload::Ip))
+            | (protocol::IPV6, Some(Payload::Ipv6 | Payload::Ip))
+    )
 }
 
 /// Leaves the inner packet, checked.
-fn decapsulate(
-    payload: Option<Payload>,
-    chain: &ipv6::Chain,
-    packet: &mut Packet<'_>,
-) -> Result<(), Fault> {
-    let takes = matches!(
-        (chain.protocol, payload),
-        (protocol::IPV4, Some(Payload::Ipv4 | Payload::Ip))
-            | (protocol::IPV6, Some(Payload::Ipv6 | Payload::Ip))
-    );
+fn decapsulate(chain: &ipv6::Chain, packet: &mut Packet<'_>) -> Result<(), Fault> {
     let outer_ecn = Ip::checked(packet).traffic_class() & 3;
-    expose(takes, chain, packet)?;
+    packet.pull(chain.offset);
     Ip::check(packet).map_err(|reason| (reason, None))?;
-    let inner = Ip::checked(packet);
-    if inner.as_payload() != chain.protocol {
+    if Ip::checked(packet).as_payload() != chain.protocol {
         return Err((DropReason::Malformed, None));
     }
-    // RFC 6040 §4.2.
-    match (inner.traffic_class() & 3, outer_ecn) {
-        (NOT_ECT, CONGESTION) => return Err((DropReason::Congested, None)),
+    merge_ecn(outer_ecn, packet).map_err(|reason| (reason, None))
+}
+
+/// RFC 6040 §4.2.
+pub(crate) fn merge_ecn(outer_ecn: u8, packet: &mut [u8]) -> Result<(), DropReason> {
+    match (Ip::checked(packet).traffic_class() & 3, outer_ecn) {
+        (NOT_ECT, CONGESTION) => return Err(DropReason::Congested),
         (ECT_0 | ECT_1, CONGESTION) | (ECT_0, ECT_1) => Ip::set_ecn(packet, outer_ecn),
         _ => {}
     }

@@ -2,8 +2,12 @@
 
 use std::net::IpAddr;
 
+use sidway_fib::TableId;
+
 use crate::header::protocol::{SCTP, TCP, UDP};
 use crate::header::{Ip, ethernet, field};
+
+const LABEL: u32 = 0xf_ffff;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Flow(u64);
@@ -42,9 +46,14 @@ impl Flow {
         Self(packet.map_or(link, |packet| mix(link, packet.0)))
     }
 
-    /// Never zero, which would mean "no label".
-    pub(crate) fn label(self) -> u32 {
-        (self.0 as u32 & 0xf_ffff).max(1)
+    /// The outer flow label, from which the table can be had again. Zero would mean "no label".
+    pub(crate) fn label(self, table: TableId) -> u32 {
+        ((self.0 as u32 ^ table.0) & LABEL).max(1)
+    }
+
+    /// `None` for the label that also stands for zero.
+    pub(crate) fn table(self, label: u32) -> Option<TableId> {
+        (label > 1).then_some(TableId((self.0 as u32 ^ label) & LABEL))
     }
 
     /// Each `stage` of a packet's way chooses independently of the others.

@@ -6,7 +6,7 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
-use sidway_fib::{Fate, InterfaceId, NextHop, Outcome, TableId, bridging};
+use sidway_fib::{Fate, InterfaceId, Neighbor, NextHop, Outcome, TableId, bridging};
 
 use crate::bridging::{Entrance, Memories};
 use crate::flow::Flow;
@@ -30,13 +30,23 @@ pub(crate) struct State {
     pub(crate) icmp: RateLimit,
     pub(crate) last_identification: u16,
     pub(crate) drops: [u64; DropReason::ALL.len()],
+    /// For all reasons together.
+    pub(crate) dropped: u64,
 }
 
 impl State {
     pub(crate) fn new(seed: u64) -> Self {
         let (neighbors, memories, icmp) = Default::default();
         let drops = [0; DropReason::ALL.len()];
-        Self { seed, neighbors, memories, icmp, last_identification: seed as u16, drops }
+        Self {
+            seed,
+            neighbors,
+            memories,
+            icmp,
+            last_identification: seed as u16,
+            drops,
+            dropped: 0,
+        }
     }
 }
 
@@ -110,9 +120,15 @@ impl<'a, S: Sink> Pass<'a, S> {
             return self.drop(DropReason::OtherMac);
         }
         packet.pull(ethernet::LENGTH);
+        let arrival = Arrival { table: port.table, origin: Origin::Link(interface) };
         match frame.ether_type {
             ethernet::IPV4 | ethernet::IPV6 => {}
             ethernet::ARP => return self.discover(interface, port, Message::arp(packet)),
+            ethernet::MPLS if port.is_internal() && !to_group => {
+                return self
+                    .switch_labels(arrival, packet)
+                    .unwrap_or_else(|reason| self.drop(reason));
+            }
             _ => return self.drop(DropReason::NotIp),
         }
         if let Err(reason) = Ip::check(packet) {
@@ -128,22 +144,34 @@ impl<'a, S: Sink> Pass<'a, S> {
         if to_group {
             return self.drop(DropReason::Multicast);
         }
-        let arrival = Arrival { table: port.table, origin: Origin::Link(interface) };
-        // SIDs are in the global table alone, so no packet of a customer can be taken for one.
-        if let (TableId::GLOBAL, IpAddr::V6(destination)) =
-            (port.table, Ip::checked(packet).destination())
-        {
-            match (self.tables.sid(destination), &port.boundary) {
-                (Some(sid), None) => return self.endpoint(sid, destination, arrival, packet),
-                (sid, Some(blocks))
-                    if sid.is_some() || blocks.iter().any(|block| block.contains(&destination)) =>
-                {
-                    return self.drop(DropReason::Boundary);
-                }
-                _ => {}
+        match (Ip::checked(packet).destination(), &port.boundary) {
+            // SIDs are in the global table alone, so no packet of a customer can be taken for one.
+            _ if port.table != TableId::GLOBAL => self.route(arrival, packet),
+            (IpAddr::V6(destination), Some(blocks))
+                if self.tables.sid(destination).is_some()
+                    || blocks.iter().any(|block| block.contains(&destination)) =>
+            {
+                self.drop(DropReason::Boundary);
             }
+            _ => self.admit(arrival, packet),
         }
-        self.route(arrival, packet);
+    }
+
+    /// Hands a packet in the global table to its SID, or else routes it.
+    pub(crate) fn admit(&mut self, arrival: Arrival, packet: &mut Packet<'_>) {
+        let ip = Ip::checked(packet);
+        let (IpAddr::V6(source), IpAddr::V6(destination)) = (ip.source(), ip.destination()) else {
+            return self.route(arrival, packet);
+        };
+        let Some(sid) = self.tables.sid(destination) else { return self.route(arrival, packet) };
+        let trusted = &self.tables.settings.domain.trusted_sources;
+        if !trusted.is_empty() && !trusted.iter().any(|prefix| prefix.contains(&source)) {
+            return self.drop(DropReason::Boundary);
+        }
+        match self.tables.keyring.verify(packet) {
+            Ok(()) => self.endpoint(sid, arrival, packet),
+            Err(fault) => self.fail(arrival, packet, fault),
+        }
     }
 
     /// Routes a packet whose header has not been checked.
@@ -155,11 +183,19 @@ impl<'a, S: Sink> Pass<'a, S> {
     }
 
     pub(crate) fn route(&mut self, arrival: Arrival, packet: &mut Packet<'_>) {
+        self.route_in(arrival.table, arrival, packet);
+    }
+
+    pub(crate) fn route_in(
+        &mut self,
+        mut table: TableId,
+        arrival: Arrival,
+        packet: &mut Packet<'_>,
+    ) {
         let destination = Ip::checked(packet).destination();
         if let Some(reason) = unroutable(packet) {
             return self.drop(reason);
         }
-        let mut table = arrival.table;
         for stage in 0..MOST_LOOKUPS {
             self.note(|fate| fate.table = table);
             let hop = match self.tables.lookup(table, destination) {
@@ -194,11 +230,16 @@ impl<'a, S: Sink> Pass<'a, S> {
 
     /// `None` unless `hop` is on a link that is up.
     pub(crate) fn adjacency(&self, hop: &NextHop, destination: IpAddr) -> Option<Adjacency<'a>> {
-        let (interface, address) = match *hop {
+        let (interface, gateway) = match *hop {
             NextHop::Attached(interface) => (interface, destination),
             NextHop::Via { interface, gateway } => (interface, gateway),
             _ => return None,
         };
+        self.neighbor(Neighbor { interface, gateway })
+    }
+
+    pub(crate) fn neighbor(&self, neighbor: Neighbor) -> Option<Adjacency<'a>> {
+        let Neighbor { interface, gateway: address } = neighbor;
         Some(Adjacency { interface, port: self.tables.port(interface)?, address })
     }
 
@@ -243,11 +284,14 @@ impl<'a, S: Sink> Pass<'a, S> {
 
     /// Frames and sends an IP packet, or has it wait for its next hop's MAC.
     pub(crate) fn send(&mut self, to: Adjacency<'a>, packet: &mut Packet<'_>) {
+        self.send_as(to, Ip::checked(packet).ether_type(), packet);
+    }
+
+    pub(crate) fn send_as(&mut self, to: Adjacency<'a>, ether_type: u16, packet: &mut Packet<'_>) {
         if self.fate.is_some() {
             let (interface, next_hop, mac) = (to.interface, to.address, self.resolve(to, None));
             self.note(|fate| fate.outcome = Outcome::Sent { interface, next_hop, mac });
-        } else if let Some(destination) = self.resolve(to, Some(packet)) {
-            let ether_type = Ip::checked(packet).ether_type();
+        } else if let Some(destination) = self.resolve(to, Some((ether_type, packet))) {
             self.transmit(to.interface, to.port, destination, ether_type, packet);
         }
     }
@@ -281,6 +325,7 @@ impl<'a, S: Sink> Pass<'a, S> {
     pub(crate) fn drop(&mut self, reason: DropReason) {
         if !self.note(|fate| fate.outcome = Outcome::Dropped(reason.to_string())) {
             self.state.drops[reason as usize] += 1;
+            self.state.dropped += 1;
             self.sink.observe(Step::Dropped(reason));
         }
     }

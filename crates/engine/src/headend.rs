@@ -4,30 +4,30 @@
 use std::net::Ipv6Addr;
 
 use sidway_fib::{
-    Encapsulation, Endpoint, MOST_SEGMENTS, NextHop, PolicyId, Service, SteeringId, TableId,
+    Compression, Departure, Encapsulation, MOST_SEGMENTS, PolicyId, Segment, Service, SteeringId,
+    TableId, compress, depart,
 };
 use smallvec::SmallVec;
 
 use crate::bridging::Entrance;
 use crate::flow::Flow;
 use crate::forward::{Adjacency, Arrival, Pass};
-use crate::header::srh::{self, Srh};
+use crate::header::srh::{self, Outline};
 use crate::header::{Ip, ethernet, ipv6, protocol};
 use crate::icmp::Problem;
 use crate::tables::Counter;
-use crate::{DropReason, FrameStep, HEADROOM, Packet, Sink, Step};
+use crate::{DropReason, FrameStep, HEADROOM, Packet, Sink, Step, authentication};
 
 /// A policy's segments, and a service SID.
 pub(crate) const LONGEST_PATH: usize = MOST_SEGMENTS + 1;
+const LONGEST_SRH: usize = srh::FIXED_LENGTH + 16 * LONGEST_PATH + authentication::TLV_LENGTH;
 const OUTER_HOP_LIMIT: u8 = 64;
 /// The choices of a segment list and of an underlay path, apart from those of the lookups.
 const LIST_STAGE: u64 = u64::MAX - 1;
 const UNDERLAY_STAGE: u64 = u64::MAX;
 
 // The most that is put before a packet: a gateway's Ethernet header, and all of a tunnel's.
-const _: () = assert!(
-    2 * ethernet::LENGTH + ipv6::LENGTH + srh::FIXED_LENGTH + 16 * LONGEST_PATH <= HEADROOM
-);
+const _: () = assert!(2 * ethernet::LENGTH + ipv6::LENGTH + LONGEST_SRH <= HEADROOM);
 
 /// What goes into a tunnel.
 #[derive(Clone, Copy)]
@@ -39,8 +39,9 @@ pub(crate) enum Inner<'a> {
 }
 
 struct Tunnel<'a> {
-    segments: &'a [Ipv6Addr],
+    segments: SmallVec<[Segment; LONGEST_PATH]>,
     encapsulation: Encapsulation,
+    tag: u16,
     counters: &'a [&'a Counter],
 }
 
@@ -52,8 +53,9 @@ impl<'a, S: Sink> Pass<'a, S> {
         packet: &mut Packet<'_>,
     ) {
         let encapsulation = self.tables.settings.encapsulation;
-        let tunnel = Tunnel { segments, encapsulation, counters: &[] };
-        self.enter_tunnel(&tunnel, self.flow(inner, packet), inner, packet);
+        let segments = segments.iter().copied().map(Segment::from).collect();
+        let tunnel = &mut Tunnel { segments, encapsulation, tag: 0, counters: &[] };
+        self.enter_tunnel(tunnel, self.flow(inner, packet), inner, packet);
     }
 
     pub(crate) fn steer(
@@ -85,11 +87,10 @@ impl<'a, S: Sink> Pass<'a, S> {
             Some((installed, flow.pick_weighted(weights, LIST_STAGE)?))
         });
         let Some((installed, index)) = chosen else { return self.drop(DropReason::PolicyDown) };
-        let path = installed.policy.path(&installed.policy.lists[index], service);
-        let segments: SmallVec<[_; LONGEST_PATH]> = path.collect();
+        let segments = installed.policy.path(&installed.policy.lists[index], service).collect();
         let counters = &[&installed.total, &installed.lists[index]];
-        let tunnel = Tunnel { segments: &segments, encapsulation, counters };
-        self.enter_tunnel(&tunnel, flow, inner, packet);
+        let tunnel = &mut Tunnel { segments, encapsulation, tag: installed.policy.tag, counters };
+        self.enter_tunnel(tunnel, flow, inner, packet);
     }
 
     fn flow(&self, inner: Inner<'_>, packet: &[u8]) -> Flow {
@@ -108,41 +109,60 @@ impl<'a, S: Sink> Pass<'a, S> {
 
     fn enter_tunnel(
         &mut self,
-        tunnel: &Tunnel<'_>,
+        tunnel: &mut Tunnel<'_>,
         flow: Flow,
         inner: Inner<'a>,
         packet: &mut Packet<'_>,
     ) {
-        self.note(|fate| fate.segments = tunnel.segments.to_vec());
+        self.note(|fate| fate.segments = tunnel.segments.iter().map(|s| s.address).collect());
         let Some(source) = self.tables.settings.source else {
             return self.no_way(inner, packet, DropReason::NoSourceAddress);
         };
         // Through a gateway, the outer packet would be encapsulated again.
-        let way = self.way_out(tunnel.segments, flow).filter(|(_, to)| to.port.bridge.is_none());
-        let Some((segments, to)) = way else {
-            return self.no_way(inner, packet, DropReason::SidUnreachable);
-        };
-        let reduced = tunnel.encapsulation == Encapsulation::Reduced;
-        let listed = &segments[usize::from(reduced)..];
-        let srh_length = if listed.is_empty() { 0 } else { srh::FIXED_LENGTH + 16 * listed.len() };
-        let mtu = to.port.mtu().saturating_sub(ipv6::LENGTH + srh_length);
-
-        let send = |pass: &mut Self, packet: &mut Packet<'_>, traffic_class, mut next_header| {
-            tunnel.counters.iter().for_each(|counter| pass.count(counter, packet.len()));
-            if srh_length > 0 {
-                Srh::push(packet, next_header, listed, segments.len() - 1);
-                next_header = protocol::ROUTING;
+        let way =
+            self.way_out(&mut tunnel.segments, flow).filter(|(_, to)| to.port.bridge.is_none());
+        let (first, segments, to) = match (way, inner) {
+            (Some((segments @ [first, ..], to)), _) => (first, segments, to),
+            (Some(([], to)), Inner::Packet { arrival, .. }) => {
+                tunnel.counters.iter().for_each(|counter| self.count(counter, packet.len()));
+                return self.forward(Some(to), arrival, packet);
             }
+            _ => return self.no_way(inner, packet, DropReason::SidUnreachable),
+        };
+        let mut entries = SmallVec::<[_; LONGEST_PATH]>::new();
+        if compress(segments, |entry| entries.push(entry)).is_err() {
+            return self.no_way(inner, packet, DropReason::Stranded);
+        }
+        let (keyring, tag) = (&self.tables.keyring, tunnel.tag);
+        let needs_srh = entries.len() > 1 || tag != 0 || keyring.spare() > 0;
+        // A Generalized SRH that starts with CL 0 lists its first SID.
+        let lists_first = (needs_srh && entries.len() == 1)
+            || first.structure.is_some_and(|s| s.compression == Some(Compression::General));
+        let reduced = tunnel.encapsulation == Encapsulation::Reduced && !lists_first;
+        let (listed, segments_left) = (&entries[usize::from(reduced)..], entries.len() - 1);
+        let srh = Some(Outline { listed, segments_left, tag, spare: keyring.spare() })
+            .filter(|_| needs_srh || !reduced);
+        let overhead = ipv6::LENGTH + srh.as_ref().map_or(0, Outline::length);
+        let mtu = to.port.mtu().saturating_sub(overhead);
+        let flow_label = flow.label(match inner {
+            Inner::Packet { table, .. } => table,
+            Inner::Frame { .. } => TableId::GLOBAL,
+        });
+
+        let send = |pass: &mut Self, packet: &mut Packet<'_>, traffic_class, payload| {
+            tunnel.counters.iter().for_each(|counter| pass.count(counter, packet.len()));
+            srh.iter().for_each(|srh| srh.push(payload, packet));
             let header = ipv6::Header {
                 traffic_class,
-                flow_label: flow.label(),
-                next_header,
+                flow_label,
+                next_header: if srh.is_some() { protocol::ROUTING } else { payload },
                 hop_limit: OUTER_HOP_LIMIT,
                 source,
-                destination: segments[0],
+                destination: entries[0],
             };
             header.push(packet);
-            pass.note(|fate| fate.header = packet[..ipv6::LENGTH + srh_length].to_vec());
+            keyring.sign(packet);
+            pass.note(|fate| fate.header = packet[..overhead].to_vec());
             pass.send(to, packet);
         };
         match inner {
@@ -170,23 +190,19 @@ impl<'a, S: Sink> Pass<'a, S> {
     /// are visited here and now.
     fn way_out<'s>(
         &self,
-        mut segments: &'s [Ipv6Addr],
+        segments: &'s mut [Segment],
         flow: Flow,
-    ) -> Option<(&'s [Ipv6Addr], Adjacency<'a>)> {
-        while let [first, rest @ ..] = segments
-            && !rest.is_empty()
-            && let Some(own) = self.tables.sid(*first)
-        {
-            match own.endpoint {
-                Endpoint::Node { .. } => segments = rest,
-                Endpoint::Adjacency { interface, gateway, .. } => {
-                    let to = self.adjacency(&NextHop::Via { interface, gateway }, gateway)?;
-                    return Some((rest, to));
-                }
-                _ => return None,
+    ) -> Option<(&'s [Segment], Adjacency<'a>)> {
+        let own = |address| self.tables.sid(address).map(|sid| (&sid.endpoint, sid.bits));
+        let (departure, rest) = depart(segments, own);
+        let to = match departure {
+            Departure::Routed(first) => {
+                let hop = flow.pick(self.tables.underlay(first)?, UNDERLAY_STAGE)?;
+                self.adjacency(hop, first.into())
             }
-        }
-        let hop = flow.pick(self.tables.underlay(*segments.first()?)?, UNDERLAY_STAGE)?;
-        Some((segments, self.adjacency(hop, segments[0].into())?))
+            Departure::Adjacent(_, neighbors) => self.pick_neighbor(neighbors, flow),
+            Departure::Stuck(_) => None,
+        };
+        Some((rest, to?))
     }
 }

@@ -19,6 +19,9 @@ const HEADER_LENGTH: usize = 8;
 /// RFC 1812 §4.3.2.3.
 const LONGEST_IPV4_ERROR: usize = 576;
 
+/// Why a packet is dropped, and what its sender is to be told.
+pub(crate) type Fault = (DropReason, Option<Problem>);
+
 #[derive(Clone, Copy)]
 pub(crate) enum Problem {
     NoRoute,
@@ -28,6 +31,8 @@ pub(crate) enum Problem {
     TooBig(u16),
     /// With the field's offset.
     HeaderField(usize),
+    NextHeader(usize),
+    Option(usize),
     /// "SR Upper-layer Header Error" (RFC 8754 §11.2), with that header's offset.
     UpperLayer(usize),
 }
@@ -45,6 +50,8 @@ impl Problem {
             Self::TimeExceeded => ([11, 0], [3, 0], 0),
             Self::TooBig(mtu) => ([3, 4], [2, 0], mtu.into()),
             Self::HeaderField(offset) => ([12, 0], [4, 0], offset as u32),
+            Self::NextHeader(offset) => ([3, 2], [4, 1], offset as u32),
+            Self::Option(offset) => ([12, 0], [4, 2], offset as u32),
             Self::UpperLayer(offset) => ([3, 2], [4, 4], offset as u32),
         };
         let ([kind, code], [a, b, c, d]) = (if v4 { in_v4 } else { in_v6 }, value.to_be_bytes());
@@ -72,6 +79,14 @@ impl<S: Sink> Pass<'_, S> {
     ) {
         self.drop(reason);
         self.send_error(arrival, packet, problem);
+    }
+
+    #[cold]
+    pub(crate) fn fail(&mut self, arrival: Arrival, packet: &[u8], fault: Fault) {
+        match fault {
+            (reason, Some(problem)) => self.reject(arrival, packet, reason, problem),
+            (reason, None) => self.drop(reason),
+        }
     }
 
     /// For a packet that has been routed in `table`, and dropped since.

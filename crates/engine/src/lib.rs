@@ -4,8 +4,10 @@
 //! the time, and takes its output through a [`Sink`]. It does its own ARP and neighbour discovery
 //! and answers pings, so it needs nothing from a host stack, and a VRF is no more than a table.
 
+mod authentication;
 mod bridging;
 mod checksum;
+mod csid;
 mod discovery;
 mod drop;
 mod endpoint;
@@ -15,11 +17,14 @@ mod fragment;
 mod headend;
 mod header;
 mod icmp;
+mod ipv4_tunnel;
 mod local;
+mod mpls;
 mod neighbor;
 mod offload;
 mod packet;
 mod rate;
+mod relay;
 mod tables;
 mod trace;
 mod transit;
@@ -67,6 +72,10 @@ pub enum Step {
         to: TableId,
     },
     AnsweredPing,
+    /// An error about an outer header went on to the sender of the packet inside.
+    Relayed {
+        table: TableId,
+    },
     Dropped(DropReason),
 }
 

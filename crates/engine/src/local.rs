@@ -6,7 +6,7 @@ use sidway_fib::{InterfaceId, Mac};
 
 use crate::forward::{Arrival, Origin, Pass};
 use crate::header::resolution::Message;
-use crate::header::{Ip, ethernet, protocol};
+use crate::header::{Ip, ethernet, ipv6, protocol};
 use crate::icmp::Problem;
 use crate::tables::Port;
 use crate::{DropReason, Packet, Sink, Step};
@@ -15,6 +15,24 @@ const HOP_LIMIT: u8 = 64;
 
 impl<S: Sink> Pass<'_, S> {
     pub(crate) fn local(&mut self, arrival: Arrival, packet: &mut Packet<'_>) {
+        let chain = (!Ip::checked(packet).is_v4()).then(|| ipv6::Chain::walk_so_far(packet));
+        if let Some(offset) = chain.and_then(|chain| chain.unfinished_routing()) {
+            // An address is not a SID (RFC 8754 §4.3.2).
+            let problem = Problem::HeaderField(offset + ipv6::ROUTING_TYPE);
+            return self.reject(arrival, packet, DropReason::SegmentsLeft, problem);
+        }
+        if let Origin::Link(interface) = arrival.origin
+            && let Some(port) = self.tables.port(interface).filter(|port| port.is_internal())
+        {
+            match self.leave_ipv4_tunnel(packet) {
+                Ok(true) => return self.admit(arrival, packet),
+                Err(reason) => return self.drop(reason),
+                Ok(false) if self.relay(packet).is_some() => return,
+                // The host has its own copy.
+                Ok(false) if port.shared && is_icmpv6_error(packet) => return,
+                Ok(false) => {}
+            }
+        }
         match self.answer_ping(packet) {
             Ok(true) => self.route(Arrival { origin: Origin::Router, ..arrival }, packet),
             Err(reason) => self.drop(reason),
@@ -39,7 +57,7 @@ impl<S: Sink> Pass<'_, S> {
         packet: &mut Packet<'_>,
     ) -> bool {
         let ip = Ip::checked(packet);
-        if ip.is_v4() || packet[crate::header::ipv6::NEXT_HEADER] != protocol::ICMPV6 {
+        if ip.is_v4() || packet[ipv6::NEXT_HEADER] != protocol::ICMPV6 {
             return false;
         }
         if let Some(message) = Message::nd(packet, sender) {
@@ -60,7 +78,7 @@ impl<S: Sink> Pass<'_, S> {
     }
 
     /// Turns an echo request into its reply, and returns whether it was one.
-    fn answer_ping(&mut self, packet: &mut Packet<'_>) -> Result<bool, DropReason> {
+    pub(crate) fn answer_ping(&mut self, packet: &mut Packet<'_>) -> Result<bool, DropReason> {
         let ip = Ip::checked(packet);
         let (found, offset) = ip.upper_layer().ok_or(DropReason::Malformed)?;
         let (icmp, request, reply) =
@@ -79,4 +97,9 @@ impl<S: Sink> Pass<'_, S> {
         self.sink.observe(Step::AnsweredPing);
         Ok(true)
     }
+}
+
+fn is_icmpv6_error(packet: &[u8]) -> bool {
+    let upper_layer = Ip::checked(packet).upper_layer();
+    matches!(upper_layer, Some((protocol::ICMPV6, offset)) if matches!(packet.get(offset), Some(..128)))
 }

@@ -11,6 +11,7 @@ use hashbrown::HashMap;
 use sidway_fib::{InterfaceId, Mac};
 
 use crate::forward::{Adjacency, Arrival, Origin, Pass};
+use crate::header::ethernet;
 use crate::icmp::Problem;
 use crate::packet::with_copy;
 use crate::tables::Port;
@@ -41,13 +42,16 @@ struct Cache {
     weeded_at: Option<Instant>,
 }
 
+/// A packet, with its EtherType.
+type Waiting = (u16, Vec<u8>);
+
 struct Neighbor {
     mac: Option<Mac>,
     /// When it next needs a probe.
     due: Instant,
     /// Those sent since the last answer.
     probes: u8,
-    waiting: Vec<Vec<u8>>,
+    waiting: Vec<Waiting>,
 }
 
 impl Neighbors {
@@ -73,17 +77,22 @@ impl Cache {
     }
 
     /// Removes an entry, and returns the packets that waited for it.
-    fn remove(&mut self, address: IpAddr) -> Vec<Vec<u8>> {
+    fn remove(&mut self, address: IpAddr) -> Vec<Waiting> {
         let Some(neighbor) = self.entries.remove(&address) else { return Vec::new() };
         self.unresolved -= usize::from(neighbor.mac.is_none());
-        self.waiting_octets -= neighbor.waiting.iter().map(Vec::len).sum::<usize>();
+        self.waiting_octets -=
+            neighbor.waiting.iter().map(|(_, packet)| packet.len()).sum::<usize>();
         neighbor.waiting
     }
 }
 
 impl<'a, S: Sink> Pass<'a, S> {
     /// The next hop's MAC. Without one, it is asked for, and the packet is queued or dropped.
-    pub(crate) fn resolve(&mut self, to: Adjacency<'a>, packet: Option<&[u8]>) -> Option<Mac> {
+    pub(crate) fn resolve(
+        &mut self,
+        to: Adjacency<'a>,
+        packet: Option<(u16, &[u8])>,
+    ) -> Option<Mac> {
         let bound = to.port.bridge.and_then(|bridge| self.bound_mac(bridge, to.address));
         bound.or_else(|| self.known_mac(to)).or_else(|| {
             self.wait(to, packet);
@@ -101,7 +110,7 @@ impl<'a, S: Sink> Pass<'a, S> {
     }
 
     #[cold]
-    fn wait(&mut self, to: Adjacency<'a>, packet: Option<&[u8]>) {
+    fn wait(&mut self, to: Adjacency<'a>, packet: Option<(u16, &[u8])>) {
         let cache = self.state.neighbors.links.entry(to.interface).or_default();
         let is_new = !cache.entries.contains_key(&to.address);
         if is_new && !(cache.unresolved < MOST_UNRESOLVED && cache.has_room(self.now)) {
@@ -113,9 +122,9 @@ impl<'a, S: Sink> Pass<'a, S> {
         let has_room =
             waiting.len() < MOST_WAITING_PACKETS && cache.waiting_octets < MOST_WAITING_OCTETS;
         match packet {
-            Some(packet) if has_room => {
+            Some((ether_type, packet)) if has_room => {
                 cache.waiting_octets += packet.len();
-                waiting.push(packet.to_vec());
+                waiting.push((ether_type, packet.to_vec()));
             }
             Some(_) => self.drop(DropReason::NeighborQueueFull),
             None => {}
@@ -154,13 +163,10 @@ impl<'a, S: Sink> Pass<'a, S> {
                 Some(..PROBES) => self.probe(Adjacency { interface, port, address }),
                 Some(_) => {
                     let arrival = Arrival { table: port.table, origin: Origin::Link(interface) };
-                    for packet in cache.remove(address) {
-                        self.reject(
-                            arrival,
-                            &packet,
-                            DropReason::NeighborUnresolved,
-                            Problem::HostUnreachable,
-                        );
+                    for (ether_type, packet) in cache.remove(address) {
+                        let problem =
+                            (ether_type != ethernet::MPLS).then_some(Problem::HostUnreachable);
+                        self.fail(arrival, &packet, (DropReason::NeighborUnresolved, problem));
                     }
                 }
             }
@@ -189,8 +195,7 @@ impl<'a, S: Sink> Pass<'a, S> {
             waiting: Vec::new(),
         };
         cache.entries.insert(address, neighbor);
-        for packet in waiting {
-            let ether_type = crate::header::Ip::checked(&packet).ether_type();
+        for (ether_type, packet) in waiting {
             with_copy(&packet, |packet| self.transmit(interface, port, mac, ether_type, packet));
         }
     }

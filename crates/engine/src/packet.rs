@@ -3,7 +3,7 @@
 use std::ops::{Deref, DerefMut};
 
 /// The room that a driver must leave before a frame: enough for the longest encapsulation.
-pub const HEADROOM: usize = 384;
+pub const HEADROOM: usize = 448;
 
 pub struct Packet<'a> {
     buffer: &'a mut [u8],

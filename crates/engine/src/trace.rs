@@ -2,10 +2,11 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use sidway_fib::{Endpoint, Fate, Outcome, Probe, TableId};
+use sidway_fib::{Fate, Outcome, Probe, TableId};
 
+use crate::csid::Reader;
 use crate::forward::{Arrival, Origin, Pass};
-use crate::header::srh::Srh;
+use crate::header::srh::Outline;
 use crate::header::{Ip, ipv4, ipv6, protocol, put_u16};
 use crate::packet::with_copy;
 use crate::{DropReason, Packet, Sink};
@@ -42,22 +43,23 @@ impl<S: Sink> Pass<'_, S> {
             return Ok(());
         };
         let sid = self.tables.sid(address).ok_or(DropReason::NoRoute)?;
-        let (source, next_header) = match (&sid.endpoint, probe.source, probe.destination) {
-            (
-                Endpoint::Table { .. } | Endpoint::CrossConnect { .. } | Endpoint::Bridging(_),
-                ..,
-            ) => {
-                push_header(probe, packet)?;
-                (address, Ip::checked(packet).as_payload())
-            }
-            (_, IpAddr::V6(source), IpAddr::V6(next)) => {
-                Srh::push(packet, probe.protocol, &[address, next], 1);
-                (source, protocol::ROUTING)
-            }
-            _ => return Err(DropReason::Malformed),
-        };
-        ipv6_header(probe, next_header, source, address).push(packet);
-        self.endpoint(sid, address, arrival, packet);
+        let (source, next_header, destination) =
+            match (sid.endpoint.flavors(), probe.source, probe.destination) {
+                (None, ..) => {
+                    push_header(probe, packet)?;
+                    (address, Ip::checked(packet).as_payload(), address)
+                }
+                (Some(flavors), IpAddr::V6(source), IpAddr::V6(next)) => {
+                    let reader = Reader::new(flavors.compression, sid.bits);
+                    let (address, listed) = &reader.lead_to(address, next);
+                    Outline { listed, segments_left: 1, tag: 0, spare: 0 }
+                        .push(probe.protocol, packet);
+                    (source, protocol::ROUTING, *address)
+                }
+                _ => return Err(DropReason::Malformed),
+            };
+        ipv6_header(probe, next_header, source, destination).push(packet);
+        self.endpoint(sid, arrival, packet);
         Ok(())
     }
 }

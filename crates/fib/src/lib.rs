@@ -7,20 +7,27 @@
 
 pub mod bridging;
 mod capabilities;
+mod compression;
 mod dataplane;
+mod domain;
+mod endpoint;
 mod mac;
 mod model;
 mod null;
 mod policy;
 mod probe;
+mod stretch;
 
 pub use capabilities::{BEHAVIORS, Capabilities, MOST_SEGMENTS};
+pub use compression::{Compression, Segment, Stranded, Structure, compress};
 pub use dataplane::{Connection, Count, Counters, Dataplane, Event, Link, PolicyCount, Refusal};
+pub use domain::{Domain, Hmac, HmacFormat, HmacKey, UpperLayer};
+pub use endpoint::{Endpoint, Flavors, Neighbor, Payload};
 pub use mac::Mac;
 pub use model::{
-    Change, Encapsulation, Endpoint, Entry, Flavors, GroupId, Interface, InterfaceId, Key, NextHop,
-    Payload, Settings, TableId,
+    Change, Encapsulation, Entry, GroupId, Interface, InterfaceId, Key, NextHop, Settings, TableId,
 };
 pub use null::NullDataplane;
-pub use policy::{Policy, PolicyId, SegmentList, Service, SteeringId};
+pub use policy::{Departure, Policy, PolicyId, SegmentList, Service, SteeringId, depart};
 pub use probe::{Fate, Outcome, Probe};
+pub use stretch::{Ipv4Tunnel, LABELS, LabelAction, MOST_LABELS, StackEntry};

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv6Net};
 
-use crate::{Policy, PolicyId, Service, SteeringId, bridging};
+use crate::{Domain, Endpoint, LabelAction, Policy, PolicyId, Service, SteeringId, bridging};
 
 /// The global table or a VRF. Ids of all kinds are small, so that they can index arrays.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,11 +34,12 @@ pub enum Encapsulation {
     Full,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Settings {
     /// The source address of outer headers. Without one, nothing is encapsulated.
     pub source: Option<Ipv6Addr>,
     pub encapsulation: Encapsulation,
+    pub domain: Domain,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -92,38 +93,6 @@ impl NextHop {
     }
 }
 
-/// What a SID accepts inside the outer header.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Payload {
-    Ipv4,
-    Ipv6,
-    Ip,
-}
-
-/// RFC 8986 §4.16.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Flavors {
-    pub psp: bool,
-    pub usd: bool,
-}
-
-/// A local SID's behaviour (RFC 8986 §4).
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub enum Endpoint {
-    /// End.
-    Node { flavors: Flavors },
-    /// End.X.
-    Adjacency { interface: InterfaceId, gateway: IpAddr, flavors: Flavors },
-    /// End.B6.Encaps and End.B6.Encaps.Red.
-    Binding { policy: PolicyId, encapsulation: Encapsulation },
-    /// End.DT4, End.DT6 and End.DT46.
-    Table { payload: Payload, table: TableId },
-    /// End.DX4 and End.DX6.
-    CrossConnect { payload: Payload, interface: InterfaceId, gateway: IpAddr },
-    /// End.DX2, End.DX2V, End.DT2U and End.DT2M. A backend without bridging refuses them.
-    Bridging(bridging::Endpoint),
-}
-
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Entry {
     Settings(Settings),
@@ -164,6 +133,11 @@ pub enum Entry {
         /// The host's own stack needs the route too, and does not have it yet.
         for_host: bool,
     },
+    /// An entry of the MPLS table.
+    Label {
+        label: u32,
+        action: LabelAction,
+    },
     /// The prefix covers locator and function.
     Sid {
         prefix: Ipv6Net,
@@ -182,6 +156,7 @@ pub enum Key {
     Bridging(bridging::Key),
     Group(GroupId),
     Route(TableId, IpNet),
+    Label(u32),
     Sid(Ipv6Net),
 }
 
@@ -203,6 +178,7 @@ impl Entry {
             Self::Bridging(ref entry) => Key::Bridging(entry.key()),
             Self::Group { id, .. } => Key::Group(id),
             Self::Route { table, prefix, .. } => Key::Route(table, prefix),
+            Self::Label { label, .. } => Key::Label(label),
             Self::Sid { prefix, .. } => Key::Sid(prefix),
         }
     }

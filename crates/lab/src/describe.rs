@@ -4,11 +4,14 @@ use std::net::Ipv6Addr;
 
 use etherparse::{
     EtherType, Ethernet2HeaderSlice, IpNumber, Ipv4HeaderSlice, Ipv6HeaderSlice,
-    Ipv6RawExtHeaderSlice, SingleVlanHeaderSlice,
+    Ipv6RawExtHeaderSlice, SingleVlanHeaderSlice, UdpSlice,
 };
 use sidway_fib::Mac;
 
 const ETHERNET: IpNumber = IpNumber(143);
+const MPLS: EtherType = EtherType(0x8847);
+const VXLAN_PORT: u16 = 4789;
+const HMAC: u8 = 5;
 
 /// As [`describe`], with the frame's tags before.
 pub(crate) fn describe_frame(frame: &[u8]) -> Option<String> {
@@ -19,6 +22,11 @@ pub(crate) fn describe_frame(frame: &[u8]) -> Option<String> {
 fn tagged(ether_type: EtherType, octets: &[u8]) -> Option<String> {
     match ether_type {
         EtherType::IPV4 | EtherType::IPV6 => describe(octets),
+        MPLS => {
+            let (entry, rest) = octets.split_first_chunk()?;
+            let rest = if entry[2] & 1 == 1 { describe(rest) } else { tagged(MPLS, rest) }?;
+            Some(format!("MPLS {} ttl {} | {rest}", u32::from_be_bytes(*entry) >> 12, entry[3]))
+        }
         EtherType::VLAN_TAGGED_FRAME => {
             let tag = SingleVlanHeaderSlice::from_slice(octets).ok()?;
             let rest = tagged(tag.ether_type(), &octets[tag.slice().len()..])?;
@@ -63,17 +71,38 @@ fn payload(protocol: IpNumber, octets: &[u8]) -> Option<String> {
         }
         IpNumber::IPV6_ROUTE_HEADER => {
             let srh = Ipv6RawExtHeaderSlice::from_slice(octets).ok()?;
-            let segments = srh.slice()[8..]
-                .as_chunks::<16>()
-                .0
-                .iter()
-                .map(|segment| Ipv6Addr::from(*segment).to_string());
-            let rest = payload(srh.next_header(), &octets[srh.slice().len()..])?;
+            let [_, _, _, left, last, flags, high, low, ref rest @ ..] = *srh.slice() else {
+                return None;
+            };
+            let (list, tlvs) = rest.split_at_checked(16 * (usize::from(last) + 1))?;
+            let list =
+                list.as_chunks::<16>().0.iter().map(|entry| Ipv6Addr::from(*entry).to_string());
+            let mut header = format!("SRH ({}) left {left}", list.collect::<Vec<_>>().join(", "));
+            let numbers = [("CL", u16::from(flags & 3)), ("tag", u16::from_be_bytes([high, low]))];
+            for (name, number) in numbers.into_iter().filter(|(_, number)| *number != 0) {
+                header += &format!(" {name} {number}");
+            }
+            if tlvs.first() == Some(&HMAC) {
+                header += " HMAC";
+            }
             Some(format!(
-                "SRH ({}) left {} | {rest}",
-                segments.collect::<Vec<_>>().join(", "),
-                srh.slice()[3]
+                "{header} | {}",
+                payload(srh.next_header(), &octets[srh.slice().len()..])?
             ))
+        }
+        IpNumber::UDP => {
+            let udp = UdpSlice::from_slice(octets).ok()?;
+            let rest = match (udp.destination_port(), udp.payload()) {
+                (VXLAN_PORT, &[_, _, _, _, a, b, c, _, ref frame @ ..]) => {
+                    format!(
+                        "VXLAN {} | {}",
+                        u32::from_be_bytes([0, a, b, c]),
+                        describe_frame(frame)?
+                    )
+                }
+                (_, packet) => describe(packet)?,
+            };
+            Some(format!("UDP {} > {} | {rest}", udp.source_port(), udp.destination_port()))
         }
         IpNumber::ICMP | IpNumber::IPV6_ICMP => {
             icmp(protocol == IpNumber::ICMP, octets.first_chunk()?)

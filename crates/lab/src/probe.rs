@@ -139,8 +139,7 @@ impl Network {
     }
 
     fn own_sid(&self, node: &str, sid: Ipv6Addr) -> Option<SidStatus<'_>> {
-        let mut sids = self.nodes[node].router.as_ref()?.services.sids();
-        sids.find(|own| own.sid.as_ref().is_ok_and(|(prefix, _)| prefix.contains(&sid)))
+        Some(self.nodes[node].router.as_ref()?.services.sid_at(sid)?.0)
     }
 
     fn explain_frame(&self, node: &str, step: FrameStep) -> String {
@@ -177,10 +176,12 @@ impl Network {
             Step::Decapsulated { sid } => own(sid).map_or("decapsulated".to_owned(), |own| {
                 format!("{} into {}", own.behavior, table_name(own.vrf))
             }),
-            Step::Advanced { sid } => {
-                own(sid).map_or("next segment".to_owned(), |own| format!("{} {sid}", own.behavior))
-            }
+            Step::Advanced { sid } => own(sid).map_or("next segment".to_owned(), |own| {
+                let flavors = own.flavors.iter().map(|flavor| format!(" {flavor}"));
+                format!("{}{} {sid}", own.behavior, flavors.collect::<String>())
+            }),
             Step::Leaked { to } => format!("leaked into {}", table(to)),
+            Step::Relayed { table: id } => format!("relays the error into {}", table(id)),
             Step::AnsweredPing => "answers".to_owned(),
             Step::Dropped(reason) => format!("dropped: {reason}"),
         }

@@ -5,6 +5,7 @@ use socket2::SockFilter;
 
 /// Offsets in a frame.
 pub(crate) const ETHER_TYPE: u32 = 12;
+pub(crate) const IPV4_PROTOCOL: u32 = 23;
 pub(crate) const IPV4_DESTINATION: u32 = 30;
 pub(crate) const IPV6_NEXT_HEADER: u32 = 20;
 pub(crate) const IPV6_DESTINATION: u32 = 38;

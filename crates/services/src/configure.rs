@@ -11,7 +11,7 @@ use sidway_wire::{Asn, Attributes, Family, Label, Nlri, TargetMembership};
 use crate::import::Importer;
 use crate::sids::{Owner, Request, Static};
 use crate::table::{Table, Vrf};
-use crate::{BindingSid, Intent, Services, SidKey, SidKind, SidMode, StaticSid, VrfConfig};
+use crate::{BindingSid, Intent, Services, SidKey, SidMode, VrfConfig};
 
 impl Services {
     /// The RIB instance that a VRF has or, if it is new, will have. Neighbors can thus be moved to
@@ -50,12 +50,13 @@ impl Services {
                 self.sids.release_binding(old.key());
             }
         }
-        self.intent = intent;
-        self.fib.set(Entry::Settings(self.intent.settings));
+        let old_labels = std::mem::replace(&mut self.intent, intent).labels;
+        self.fib.set(Entry::Settings(self.intent.settings.clone()));
         let (removed, vrfs_changed) = self.configure_tables(rib);
         let table_of = |vrf: Option<&str>| self.by_name[&vrf.map(str::to_owned)];
         self.interfaces.configure(&self.intent, table_of, &mut self.fib);
         self.configure_evpn(router_id, rib);
+        self.configure_labels(&old_labels);
         let unused_lists = self.configure_bare_lists();
         self.configure_sids(router_id);
         unused_lists.into_iter().for_each(|key| self.fib.remove(key));
@@ -178,32 +179,6 @@ impl Services {
             dormant,
             &mut self.fib,
         );
-    }
-
-    fn endpoint(&self, sid: &StaticSid) -> Option<Endpoint> {
-        let adjacency = || {
-            let mut interfaces = self.interfaces.iter();
-            Some((interfaces.find(|i| sid.interface.as_ref() == Some(&i.name))?.id, sid.via?))
-        };
-        let flavors = sid.flavor_set();
-        Some(match sid.kind()? {
-            SidKind::Node => Endpoint::Node { flavors },
-            SidKind::Adjacency => {
-                let (interface, gateway) = adjacency()?;
-                Endpoint::Adjacency { interface, gateway, flavors }
-            }
-            SidKind::Binding(encapsulation) => {
-                let policy = *self.policies.bare_lists.get(&sid.address)?;
-                Endpoint::Binding { policy, encapsulation }
-            }
-            SidKind::Table(payload) => {
-                Endpoint::Table { payload, table: *self.by_name.get(&sid.vrf)? }
-            }
-            SidKind::CrossConnect(payload) => {
-                let (interface, gateway) = adjacency()?;
-                Endpoint::CrossConnect { payload, interface, gateway }
-            }
-        })
     }
 
     fn configure_import(&mut self, rib: &mut Rib) {

@@ -1,21 +1,17 @@
 //! What the operator says about services. The field names are the configuration's keys.
 
-use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::rc::Rc;
-use std::str::FromStr;
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use sidway_bgp::Filter;
-use sidway_fib::{Encapsulation, Flavors, Payload, Settings};
-use sidway_wire::{
-    Behavior, Color, ColorOnly, ParseError, PolicyKey, RouteDistinguisher, RouteTarget,
-};
+use sidway_fib::{Payload, Settings};
+use sidway_wire::{Color, ColorOnly, PolicyKey, RouteDistinguisher, RouteTarget};
 
 use crate::{
-    BridgeConfig, Locator, PolicyConfig, PseudowireConfig, SegmentConfig, Target, VlanConfig,
-    binding_encapsulation,
+    BridgeConfig, LabelConfig, Locator, PolicyConfig, PseudowireConfig, SegmentConfig, StaticSid,
+    Target, VlanConfig,
 };
 
 /// It must have been validated: names are unique and refer to something.
@@ -28,6 +24,7 @@ pub struct Intent {
     pub routes: Vec<StaticRoute>,
     pub vrfs: Vec<VrfConfig>,
     pub sids: Vec<StaticSid>,
+    pub labels: Vec<LabelConfig>,
     pub filters: Vec<Rc<Filter>>,
     pub policies: Vec<PolicyConfig>,
     pub bridges: Vec<BridgeConfig>,
@@ -80,87 +77,6 @@ impl StaticRoute {
         })
     }
 }
-
-/// A SID that is served, but that no route of ours advertises.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-pub struct StaticSid {
-    pub address: Ipv6Addr,
-    pub behavior: Behavior,
-    pub vrf: Option<String>,
-    pub interface: Option<String>,
-    pub via: Option<IpAddr>,
-    #[serde(default)]
-    pub flavors: Vec<Flavor>,
-    pub segments: Option<Vec<Ipv6Addr>>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum SidKind {
-    Node,
-    Adjacency,
-    Binding(Encapsulation),
-    Table(Payload),
-    CrossConnect(Payload),
-}
-
-impl StaticSid {
-    /// `None` for a behaviour that we do not serve.
-    pub fn kind(&self) -> Option<SidKind> {
-        Some(match self.behavior {
-            Behavior::END => SidKind::Node,
-            Behavior::END_X => SidKind::Adjacency,
-            Behavior::END_DT4 => SidKind::Table(Payload::Ipv4),
-            Behavior::END_DT6 => SidKind::Table(Payload::Ipv6),
-            Behavior::END_DT46 => SidKind::Table(Payload::Ip),
-            Behavior::END_DX4 => SidKind::CrossConnect(Payload::Ipv4),
-            Behavior::END_DX6 => SidKind::CrossConnect(Payload::Ipv6),
-            other => SidKind::Binding(binding_encapsulation(other)?),
-        })
-    }
-
-    pub(crate) fn flavor_set(&self) -> Flavors {
-        let has = |flavor| self.flavors.contains(&flavor);
-        Flavors { psp: has(Flavor::Psp), usd: has(Flavor::Usd) }
-    }
-}
-
-/// RFC 8986 §4.16 and RFC 9800. Which of them are served is the backend's to say.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Flavor {
-    Psp,
-    Usp,
-    Usd,
-    NextCsid,
-    ReplaceCsid,
-}
-
-impl Flavor {
-    const NAMES: [(Self, &str); 5] = [
-        (Self::Psp, "psp"),
-        (Self::Usp, "usp"),
-        (Self::Usd, "usd"),
-        (Self::NextCsid, "next-csid"),
-        (Self::ReplaceCsid, "replace-csid"),
-    ];
-}
-
-impl FromStr for Flavor {
-    type Err = ParseError;
-
-    fn from_str(text: &str) -> Result<Self, ParseError> {
-        let found = Self::NAMES.iter().find(|(_, name)| name.eq_ignore_ascii_case(text));
-        found.map(|(flavor, _)| *flavor).ok_or_else(|| ParseError::new(text, "a flavor"))
-    }
-}
-
-impl fmt::Display for Flavor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(Self::NAMES[*self as usize].1)
-    }
-}
-
-sidway_wire::serde_as_text!(Flavor);
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]

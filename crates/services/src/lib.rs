@@ -31,16 +31,17 @@ pub use evpn::{
 };
 pub use fib::{Fib, FibNews, Installation, RouteKind, ShiftPlace};
 pub use intent::{
-    Advertised, Flavor, GlobalConfig, Intent, InterfaceConfig, SidKind, SidMode, SidPlan,
-    StaticRoute, StaticSid, VrfConfig,
+    Advertised, GlobalConfig, Intent, InterfaceConfig, SidMode, SidPlan, StaticRoute, VrfConfig,
 };
 pub use interfaces::Interface;
 pub use locator::{Locator, SidFormat};
 pub use policy::{
-    Binding, BindingFault, BindingSid, Candidate, CandidateConfig, Idle, ListConfig, ListFault,
-    MOST_LISTS, NotForUs, PathOrigin, Policy, PolicyConfig, Target, Wish, binding_encapsulation,
-    can_be_sid, usable_path,
+    Binding, BindingFault, BindingSid, Candidate, CandidateConfig, Idle, Lengths, ListConfig,
+    ListFault, MOST_LISTS, NotForUs, PathOrigin, Policy, PolicyConfig, Target, TunnelConfig, Wish,
+    WrittenSegment, binding_encapsulation, can_be_sid, forwarded, usable_path,
 };
 pub use services::Services;
-pub use sids::{Assignment, Assignments, SidKey};
+pub use sids::{
+    AdjacencyConfig, Assignment, Assignments, Flavor, LabelConfig, SidKey, SidKind, StaticSid,
+};
 pub use status::{RouteStatus, SidStatus, TableStatus};

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use sidway_bgp::LocalSid;
 use sidway_wire::{Behavior, Label, PrefixSid, ServiceSid, SidStructure};
 
-use crate::ARGUMENT_BITS;
+use crate::{ARGUMENT_BITS, Lengths};
 
 /// Labels below this are reserved, and FRR will not install them.
 const FIRST_LABEL: u32 = 16;
@@ -43,6 +43,7 @@ pub enum SidFormat {
     #[default]
     Classic,
     Usid,
+    ReplaceCsid,
 }
 
 impl Locator {
@@ -70,8 +71,8 @@ impl Locator {
         let first = match self.format {
             // The top eighth is the local range that uSID vendors use: e000 and up in 16 bits.
             SidFormat::Usid => highest - highest / 8,
-            SidFormat::Classic if highest > 2 * FIRST_FUNCTION => FIRST_FUNCTION,
-            SidFormat::Classic => 1,
+            _ if highest > 2 * FIRST_FUNCTION => FIRST_FUNCTION,
+            _ => 1,
         };
         first..=highest
     }
@@ -83,17 +84,20 @@ impl Locator {
     }
 
     pub(crate) fn behavior(&self, classic: Behavior) -> Behavior {
-        if self.format == SidFormat::Usid { classic.micro() } else { classic }
+        match self.format {
+            SidFormat::Classic => classic,
+            SidFormat::Usid => classic.micro(),
+            SidFormat::ReplaceCsid => classic.replacing(),
+        }
+    }
+
+    pub fn lengths(&self) -> Lengths {
+        let block = self.block().prefix_len();
+        Lengths { block, node: self.prefix.prefix_len() - block, function: self.function_bits }
     }
 
     pub fn has_room_for_argument(&self) -> bool {
         self.shift() >= ARGUMENT_BITS
-    }
-
-    fn structure(&self, argument: u8) -> SidStructure {
-        let block = self.block().prefix_len();
-        let (node, function) = (self.prefix.prefix_len() - block, self.function_bits);
-        SidStructure { block, node, function, argument, ..SidStructure::default() }
     }
 
     /// A whole SID, whose structure says what goes into a label field of `label_bits`.
@@ -104,7 +108,8 @@ impl Locator {
         argument_bits: u8,
         label_bits: u8,
     ) -> ServiceSid {
-        let structure = self.structure(argument_bits);
+        let mut structure = self.lengths().structure(behavior.has_replace_csid());
+        structure.argument = structure.argument.max(argument_bits);
         let whole = ServiceSid { sid, behavior, structure: Some(structure) };
 
         // Of a wide function, the low-order bits are the ones that vary (RFC 9252 §3.2.1).
@@ -129,7 +134,8 @@ impl Locator {
 
     /// The SID of a per-ES route: zeros, but for the argument (RFC 9819 §3.1).
     pub(crate) fn argument(&self, value: Option<u16>) -> ServiceSid {
-        let mut structure = self.structure(value.map_or(0, |_| ARGUMENT_BITS));
+        let argument = value.map_or(0, |_| ARGUMENT_BITS);
+        let mut structure = SidStructure { argument, ..self.lengths().structure(false) };
         if self.transpose && value.is_some() {
             structure.transposition_length = ARGUMENT_BITS;
             structure.transposition_offset = 128 - self.shift();

@@ -81,6 +81,17 @@ impl Services {
         self.interfaces.get(id)
     }
 
+    /// The SID that takes what is sent to an address, with the length of its prefix.
+    pub fn sid_at(&self, address: Ipv6Addr) -> Option<(SidStatus<'_>, u8)> {
+        let around = self.sids().filter_map(|own| {
+            let prefix = own.sid.as_ref().ok()?.0;
+            prefix.contains(&address).then_some((own, prefix.prefix_len()))
+        });
+        let route = self.lookup(TableId::GLOBAL, address.into());
+        let is_address = route.is_some_and(|route| route.hops == [NextHop::Local]);
+        around.max_by_key(|(_, bits)| *bits).filter(|_| !is_address)
+    }
+
     pub fn sids(&self) -> impl Iterator<Item = SidStatus<'_>> {
         let placed = |prefix| (prefix, self.installation(Key::Sid(prefix)));
         let services = self.sids.iter().map(move |(key, request, sid)| SidStatus {
@@ -100,7 +111,7 @@ impl Services {
         });
         let statics = self.sids.statics.iter().map(move |sid| SidStatus {
             vrf: match sid.endpoint {
-                Endpoint::Table { table, .. } => Some(table),
+                Endpoint::Table { table, .. } | Endpoint::Lookup { table, .. } => Some(table),
                 Endpoint::CrossConnect { interface, .. } => {
                     self.interface(interface).map(|i| i.table)
                 }

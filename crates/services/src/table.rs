@@ -5,12 +5,13 @@ use std::rc::Rc;
 
 use ipnet::IpNet;
 use sidway_bgp::{Filter, Instance, LocalSid, Path, Rib, Slot, SourceKind, TableKey};
-use sidway_fib::{NextHop, Service, TableId};
-use sidway_wire::{Attributes, Family, Label, Nlri, Origin, ServiceSid, SidStructure};
+use sidway_fib::{Compression, NextHop, Service, TableId};
+use sidway_wire::{Attributes, Family, Label, Nlri, Origin, ServiceSid};
 use smallvec::SmallVec;
 
 use crate::export::Exports;
 use crate::local::{Inputs, LocalRoutes};
+use crate::policy::structure;
 use crate::scan::Scan;
 use crate::{Advertised, RouteKind, Services, SidMode, VrfConfig, Wish};
 
@@ -232,7 +233,8 @@ impl Services {
             (Some(sid), _) if self.underlay.is_own(sid) => return None,
             (Some(sid), None) => (RouteKind::Srv6, NextHop::Encapsulate { segments: vec![sid] }),
             (Some(sid), Some(wish)) => {
-                (RouteKind::Srv6, self.steer(wish, Some(service(sid, structure(path)))))
+                let signaled = path.attributes.prefix_sid.as_ref().and_then(|sid| sid.l3()?.ok());
+                (RouteKind::Srv6, self.steer(wish, Some(service(sid, signaled))))
             }
             (None, _) if gateway.is_unspecified() => (RouteKind::Bgp, NextHop::Discard),
             (None, Some(wish)) if is_inside && self.underlay.policies.steers(&wish) => {
@@ -243,11 +245,15 @@ impl Services {
     }
 }
 
-fn structure(path: &Path) -> Option<SidStructure> {
-    path.attributes.prefix_sid.as_ref()?.l3()?.ok()?.structure
-}
-
-pub(crate) fn service(sid: Ipv6Addr, structure: Option<SidStructure>) -> Service {
-    let bits = structure.and_then(|structure| structure.block.checked_add(structure.node));
-    Service { sid, locator_bits: bits.filter(|bits| *bits > 0).unwrap_or(128) }
+pub(crate) fn service(sid: Ipv6Addr, signaled: Option<ServiceSid>) -> Service {
+    let Some((behavior, lengths)) = signaled.and_then(|s| Some((s.behavior, s.structure?))) else {
+        return sid.into();
+    };
+    let locator_bits = lengths.block.checked_add(lengths.node).filter(|bits| *bits > 0);
+    Service {
+        sid,
+        locator_bits: locator_bits.unwrap_or(128),
+        structure: structure(behavior, lengths)
+            .filter(|s| !s.compression.is_some_and(Compression::is_general)),
+    }
 }

@@ -16,7 +16,9 @@ const LAST_NAMED: u16 = 124;
 impl Behavior {
     pub const END: Self = Self(1);
     pub const END_X: Self = Self(5);
+    pub const END_T: Self = Self(9);
     pub const END_B6_ENCAPS: Self = Self(14);
+    pub const END_BM: Self = Self(15);
     pub const END_B6_ENCAPS_RED: Self = Self(27);
     pub const END_DX6: Self = Self(16);
     pub const END_DX4: Self = Self(17);
@@ -27,6 +29,17 @@ impl Behavior {
     pub const END_DX2V: Self = Self(22);
     pub const END_DT2U: Self = Self(23);
     pub const END_DT2M: Self = Self(24);
+    pub const END_NEXT_CSID: Self = Self(43);
+    pub const END_REPLACE_CSID: Self = Self(101);
+    /// The Generalized SRH draft has no code points, so these seven are from the private range.
+    pub const END_GSID: Self = Self(0x8000);
+    pub const END_EOC: Self = Self(0x8001);
+    pub const END_M: Self = Self(0x8002);
+    pub const END_4: Self = Self(0x8003);
+    pub const END_B4: Self = Self(0x8004);
+    /// No SIDs, but entries of a segment list.
+    pub const MPLS_GSID: Self = Self(0x8005);
+    pub const IPV4_GSID: Self = Self(0x8006);
     pub const OPAQUE: Self = Self(0xffff);
 
     /// The uSID (NEXT-CSID) form of a service behaviour. Any other behaviour stays as it is.
@@ -35,6 +48,27 @@ impl Behavior {
             16..=24 => Self(self.0 + 44),
             _ => self,
         }
+    }
+
+    /// The REPLACE-CSID form, likewise. End.DT2M keeps its plain form, which is never packed.
+    pub fn replacing(self) -> Self {
+        match self.0 {
+            16..=23 => Self(self.0 + 100),
+            _ => self,
+        }
+    }
+
+    pub fn is_micro(self) -> bool {
+        matches!(self.0, 60..=68)
+    }
+
+    /// The uSID service behaviours count too.
+    pub fn has_next_csid(self) -> bool {
+        matches!(self.0, 43..=50 | 52..=68 | 85..=95)
+    }
+
+    pub fn has_replace_csid(self) -> bool {
+        matches!(self.0, 101..=112 | 114..=124 | 127..=139)
     }
 
     /// Whether it is End.DT2M, in any flavour.
@@ -56,10 +90,14 @@ impl fmt::Display for Behavior {
             5 => f.write_str("End.X"),
             9 => f.write_str("End.T"),
             14 => f.write_str("End.B6.Encaps"),
+            15 => f.write_str("End.BM"),
             27 => f.write_str("End.B6.Encaps.Red"),
             16..=24 => write!(f, "End.{}", service(16)),
             60..=68 => write!(f, "u{}", service(60)),
             116..=124 => write!(f, "End.{} with REPLACE-CSID", service(116)),
+            0x8002 => f.write_str("End.M"),
+            0x8003 => f.write_str("End.4"),
+            0x8004 => f.write_str("End.B4"),
             _ if *self == Self::OPAQUE => f.write_str("opaque"),
             code => write!(f, "behavior {code}"),
         }
@@ -71,7 +109,12 @@ impl FromStr for Behavior {
     type Err = ParseError;
 
     fn from_str(text: &str) -> Result<Self, ParseError> {
-        let mut named = (0..=LAST_NAMED).map(Self).chain([Self::OPAQUE]);
+        let mut named = (0..=LAST_NAMED).map(Self).chain([
+            Self::END_M,
+            Self::END_4,
+            Self::END_B4,
+            Self::OPAQUE,
+        ]);
         let code = text.strip_prefix("behavior ").unwrap_or(text).parse().ok().map(Self);
         code.or_else(|| named.find(|behavior| behavior.to_string().eq_ignore_ascii_case(text)))
             .ok_or_else(|| ParseError::new(text, "an endpoint behavior"))

@@ -92,9 +92,15 @@ impl Bench {
         let Entry::Policy { policy, .. } = &self.entries[&Key::Policy(id)] else { panic!() };
         match &policy.lists[..] {
             [] => "drop".to_owned(),
-            [only] => spaced(policy.path(only, service)),
+            [only] => spaced(policy.path(only, service).map(|s| s.address)),
             lists => (lists.iter())
-                .map(|list| format!("{}x {}", list.weight, spaced(policy.path(list, service))))
+                .map(|list| {
+                    format!(
+                        "{}x {}",
+                        list.weight,
+                        spaced(policy.path(list, service).map(|s| s.address))
+                    )
+                })
                 .collect::<Vec<_>>()
                 .join(" | "),
         }

@@ -45,6 +45,17 @@ pub(crate) enum Ending {
     Received(Notification),
     /// TCP failed. Only after this may a peer's routes be kept (RFC 4724 §4).
     Lost(String),
+    /// The same, as far as we can tell from the peer's opening another connection.
+    Replaced,
+}
+
+impl Ending {
+    pub(crate) fn may_be_collision(&self) -> bool {
+        match self {
+            Self::Received(notification) => notification.kind == ErrorKind::CONNECTION_COLLISION,
+            other => matches!(other, Self::Replaced),
+        }
+    }
 }
 
 pub(crate) struct Fsm {
@@ -288,11 +299,7 @@ impl Fsm {
             let restarts =
                 rival.negotiated.as_ref().is_some_and(|n| !n.restart_families(0).is_empty());
             let restarted = restarts && !new.outgoing;
-            return if restarted {
-                Ok(Ending::Lost("the peer restarted".into()))
-            } else {
-                Err(collision())
-            };
+            return if restarted { Ok(Ending::Replaced) } else { Err(collision()) };
         }
         let theirs = (negotiated.open.router_id, negotiated.open.asn());
         let we_lead = (cx.speaker.router_id, cx.speaker.asn) > theirs;
@@ -357,6 +364,7 @@ impl Fsm {
                     format!("cannot connect: {cause}")
                 }
                 Ending::Lost(cause) => format!("connection lost: {cause}"),
+                Ending::Replaced => "connection lost: the peer restarted".to_owned(),
             };
             self.history.error(cx.now, error);
         }

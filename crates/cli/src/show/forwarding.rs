@@ -61,6 +61,11 @@ pub(super) fn sids(out: &mut impl Write, sids: Vec<Sid>) -> io::Result<()> {
             sid.sid.map_or(("none".to_owned(), ""), |address| (address, origin));
         let towards = match (&sid.policy, &sid.segments[..]) {
             (Some(policy), _) => format!("policy {policy}"),
+            (None, []) if let Some(tunnel) = &sid.tunnel => tunnel.clone(),
+            (None, []) if !sid.labels.is_empty() => {
+                sid.labels.iter().fold("mpls".to_owned(), |text, label| format!("{text} {label}"))
+            }
+            (None, []) if !sid.adjacencies.is_empty() => sid.adjacencies.join(", "),
             (None, []) => way(&sid.via, &sid.interface),
             (None, segments) => format!("<{}>", segments.join(", ")),
         };

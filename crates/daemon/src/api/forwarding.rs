@@ -4,8 +4,12 @@ use std::collections::{BTreeSet, HashMap};
 
 use ipnet::IpNet;
 use sidway_api::v1::{self, InstallState, InterfaceState, ListFibRequest, NextHopAction};
-use sidway_fib::{Counters, Endpoint, InterfaceId, NextHop, PolicyId, Service, TableId, bridging};
-use sidway_services::{Installation, RouteKind, RouteStatus, ServiceName, StaticRoute, Target};
+use sidway_fib::{
+    Counters, Endpoint, InterfaceId, Neighbor, NextHop, PolicyId, Service, TableId, bridging,
+};
+use sidway_services::{
+    Installation, RouteKind, RouteStatus, ServiceName, StaticRoute, Target, TunnelConfig,
+};
 use tonic::Status;
 
 use super::evpn::circuit_name;
@@ -82,14 +86,26 @@ pub fn sids(router: &Router, counters: &Counters) -> Vec<v1::Sid> {
             Endpoint::Bridging(bridging::Endpoint::Circuit(id)) => {
                 shown.interface = Some(circuit_name(router, id));
             }
-            Endpoint::CrossConnect { interface, gateway, .. }
-            | Endpoint::Adjacency { interface, gateway, .. } => {
+            Endpoint::CrossConnect { interface, gateway, .. } => {
                 (shown.interface, shown.via) =
                     (interface_name(router, interface), Some(gateway.to_string()));
             }
+            Endpoint::Adjacency { ref neighbors, .. } if let [only] = neighbors[..] => {
+                (shown.interface, shown.via) =
+                    (interface_name(router, only.interface), Some(only.gateway.to_string()));
+            }
+            Endpoint::Adjacency { ref neighbors, .. } => {
+                let name = |to: &Neighbor| router.interface(to.interface).unwrap_or_default();
+                shown.adjacencies =
+                    neighbors.iter().map(|to| format!("{}%{}", to.gateway, name(to))).collect();
+            }
+            Endpoint::Labels { ref stack, .. } => shown.labels.clone_from(stack),
+            Endpoint::Tunnel { tunnel, .. } => {
+                shown.tunnel = Some(TunnelConfig(tunnel).to_string())
+            }
             Endpoint::Binding { policy, .. } if status.policy.is_none() => {
                 let lists = router.policy(policy).into_iter().flat_map(|policy| &policy.lists);
-                shown.segments = texts(lists.flat_map(|list| &list.segments));
+                shown.segments = texts(lists.flat_map(|list| &list.segments).map(|s| s.address));
             }
             _ => {}
         }
@@ -249,7 +265,7 @@ pub(super) fn policy_hops(
         return vec![hop(NextHopAction::Discard)];
     };
     let lists = policy.lists.iter().map(|list| v1::NextHop {
-        segments: texts(policy.path(list, service)),
+        segments: texts(policy.path(list, service).map(|segment| segment.address)),
         weight: (policy.lists.len() > 1).then_some(list.weight),
         ..hop(NextHopAction::Encapsulate)
     });

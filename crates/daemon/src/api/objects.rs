@@ -97,6 +97,7 @@ fn read_kind(number: i32) -> Result<Option<Kind>, Status> {
         ObjectKind::Interface => Kind::Interface,
         ObjectKind::Route => Kind::Route,
         ObjectKind::Sid => Kind::Sid,
+        ObjectKind::Label => Kind::Label,
         ObjectKind::Filter => Kind::Filter,
         ObjectKind::SrPolicy => Kind::SrPolicy,
         ObjectKind::Bridge => Kind::Bridge,
@@ -121,6 +122,7 @@ fn read_key(key: &v1::ObjectKey, place: &str) -> Result<Key, Status> {
         Kind::Sid => {
             optional::<Ipv6Addr>(&field, &key.name, "an IPv6 address")?.map(|name| name.to_string())
         }
+        Kind::Label => optional::<u32>(&field, &key.name, "a label")?.map(|name| name.to_string()),
         Kind::SrPolicy => {
             optional::<PolicyKey>(&field, &key.name, "a color, a comma and an endpoint")?
                 .map(|name| name.to_string())

@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 
 use sidway_api::v1::{self, InstallState, SrPathStatus, SrPolicyState};
 use sidway_fib::{Counters, Key, PolicyCount, PolicyId};
-use sidway_services::{BindingSid, Candidate, Policy};
-use sidway_wire::{CandidatePath, PolicyKey};
+use sidway_services::{BindingSid, Candidate, Policy, WrittenSegment};
+use sidway_wire::{CandidatePath, PolicyKey, PolicySegment};
 
 use super::forwarding::install_state;
-use super::texts;
 use crate::Router;
 
 const PAGE: usize = 64;
@@ -99,10 +98,17 @@ fn candidate(policy: &Policy, path: &Candidate, count: &PolicyCount) -> v1::SrCa
     }
 }
 
+fn segment(segment: &PolicySegment) -> String {
+    match *segment {
+        PolicySegment::Sid { sid, .. } => WrittenSegment::from(sid).to_string(),
+        _ => segment.to_string(),
+    }
+}
+
 /// What a route says of a candidate path.
 pub(super) fn content(path: &CandidatePath) -> v1::SrCandidatePath {
     let lists = path.lists.iter().map(|list| v1::SrSegmentList {
-        segments: texts(&list.segments),
+        segments: list.segments.iter().map(segment).collect(),
         weight: list.weight(),
         ..Default::default()
     });

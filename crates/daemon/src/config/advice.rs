@@ -34,6 +34,16 @@ pub(super) fn for_key(key: &str) -> Option<&'static str> {
         "send-sids" | "accept-sids" => r#"write true, false, or a list such as ["vpnv4", "vpnv6"]"#,
         "behavior" => r#"spell it as RFC 8986 does, as in behavior = "End.DT46""#,
         "flavors" => r#"list them as in flavors = ["psp", "usd"]"#,
+        "structure" => r#"write the bits of block, node and function, as in "32/16/16""#,
+        "adjacencies" => r#"list them as in [{ interface = "eth1", via = "fe80::2" }]"#,
+        "labels" => "list MPLS labels from the top down, as in labels = [16001, 16002]",
+        "tunnel" => {
+            r#"write "udp 192.0.2.1:4000 192.0.2.2:6080", or "vxlan 100" and two such ends"#
+        }
+        "tag" => "write a number up to 65535",
+        "upper-layers" => r#"list some of "icmpv6" and "udp""#,
+        "trusted-sources" => r#"list IPv6 prefixes, as in ["fc00::/32"]"#,
+        "keys" => r#"list them as in keys = [{ id = 1, secret = "..." }]"#,
         "color" => "write a number from 1 to 4294967295, as in color = 100",
         "color-only" => r#"write "null-endpoint" or "any-endpoint""#,
         "endpoint" => r#"write the far PE's BGP next hop, as in "2001:db8::2", or "::" for none"#,

@@ -1,11 +1,14 @@
 //! Validation of what the configuration asks of its backend.
 
-use sidway_fib::{BEHAVIORS, Capabilities};
+use std::collections::BTreeSet;
+
+use sidway_fib::{BEHAVIORS, Capabilities, UpperLayer};
 use sidway_linux::Kernel;
 use sidway_services::{ServiceName, SidMode, SidPlan};
 use sidway_wire::Behavior;
 
-use super::{Backend, Check};
+use super::{Backend, Check, Config};
+use crate::document::Problems;
 
 impl Backend {
     /// As far as that is known without starting it.
@@ -14,7 +17,45 @@ impl Backend {
     }
 }
 
+impl Config {
+    /// What it asks for that a dataplane, which has said what it can do, does not have.
+    pub(crate) fn unserved(&self, capabilities: &Capabilities) -> BTreeSet<String> {
+        let mut check = Check { config: self, problems: Problems::default() };
+        check.behaviors(capabilities);
+        check.problems.0.into_iter().map(|problem| problem.cause).collect()
+    }
+}
+
 impl Check<'_> {
+    /// What is no behaviour, and that only the userspace engine has.
+    pub(super) fn engine_features(&mut self) {
+        let config = self.config;
+        if config.backend() != Backend::Kernel {
+            return;
+        }
+        let domain = &config.srv6;
+        let settings = [
+            ("hmac.keys", "HMAC", !domain.hmac.keys.is_empty()),
+            ("trusted-sources", "a filter of sources", !domain.trusted_sources.is_empty()),
+            ("generalized", "the Generalized SRH", domain.generalized),
+            ("upper-layers", "UDP at a SID", domain.upper_layers.contains(&UpperLayer::Udp)),
+        ];
+        let settings = settings.into_iter().filter(|(.., is_set)| *is_set);
+        let mut needs: Vec<_> =
+            settings.map(|(key, name, _)| (format!("srv6.{key}"), name)).collect();
+        needs.extend((0..config.labels.len()).map(|i| (format!("label[{i}].label"), "MPLS")));
+        let tagged = config.policies.iter().enumerate().filter(|(_, policy)| policy.tag > Some(0));
+        needs.extend(tagged.map(|(i, _)| (format!("sr-policy[{i}].tag"), "tags")));
+        let sets = config.sids.iter().enumerate().filter(|(_, sid)| sid.adjacencies.len() > 1);
+        needs.extend(sets.map(|(i, _)| (format!("sid[{i}].adjacencies"), "End.X over a set")));
+        needs.into_iter().for_each(|(place, name)| self.lacking(place, name));
+    }
+
+    fn lacking(&mut self, place: String, name: &str) {
+        let cause = format!("the {} backend cannot do {name}", self.config.backend());
+        self.problems.add(place, cause, "do without it, or use the userspace backend");
+    }
+
     pub(super) fn behaviors(&mut self, capabilities: &Capabilities) {
         let (config, mut needs) = (self.config, Vec::new());
         let vrfs = config.vrfs.iter().enumerate().map(|(i, v)| (format!("vrf[{i}]"), v.sid_plan()));
@@ -24,7 +65,9 @@ impl Check<'_> {
         }
         for (index, sid) in config.sids.iter().enumerate().filter(|(_, s)| s.kind().is_some()) {
             needs.push((format!("sid[{index}].behavior"), sid.behavior.to_string()));
-            for flavor in sid.flavors.iter().map(|flavor| flavor.to_string().to_uppercase()) {
+            let flavors =
+                sid.flavors.iter().filter(|f| !sid.is_service() || f.compression().is_none());
+            for flavor in flavors.map(|flavor| flavor.to_string().to_uppercase()) {
                 let name = format!("{} with {flavor}", sid.behavior);
                 needs.push((format!("sid[{index}].flavors"), name));
             }
@@ -40,11 +83,10 @@ impl Check<'_> {
         self.ethernet_services(capabilities);
         for (place, name) in needs {
             if !BEHAVIORS.contains(&name.as_str()) {
-                let fix = r#"End and End.X take the flavors "psp" and "usd""#;
+                let fix = r#""psp", "usp" and "usd" are for End, End.X and End.T"#;
                 self.problems.add(place, format!("{name} is not supported"), fix);
             } else if !capabilities.behaviors.contains(&name) {
-                let cause = format!("the {} backend cannot do {name}", config.backend());
-                self.problems.add(place, cause, "do without it, or use the userspace backend");
+                self.lacking(place, &name);
             }
         }
     }

@@ -2,11 +2,12 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use sidway_fib::MOST_SEGMENTS;
+use sidway_fib::{MOST_SEGMENTS, Stranded, compress};
 use sidway_services::{
-    CandidateConfig, MOST_LISTS, PolicyConfig, binding_encapsulation, can_be_sid,
+    CandidateConfig, MOST_LISTS, PolicyConfig, WrittenSegment, binding_encapsulation, can_be_sid,
+    forwarded,
 };
-use sidway_wire::{Announcer, Codec, ColorOnly, Nlri};
+use sidway_wire::{Announcer, Codec, ColorOnly, Nlri, PolicySegment};
 
 use super::Check;
 
@@ -70,7 +71,7 @@ impl Check<'_> {
     }
 
     fn candidate_paths(&mut self, place: &str, policy: &PolicyConfig) {
-        policy.segments.iter().for_each(|segments| self.segments(place, segments));
+        policy.segments.iter().for_each(|segments| self.policy_segments(place, segments));
         let mut discriminators = Vec::new();
         for (index, path) in policy.candidate_paths.iter().enumerate() {
             let place = format!("{place}.candidate-path[{index}]");
@@ -95,7 +96,7 @@ impl Check<'_> {
 
     fn segment_lists(&mut self, place: &str, path: &CandidateConfig) {
         match (&path.segments, path.segment_lists.len()) {
-            (Some(segments), 0) => self.segments(place, segments),
+            (Some(segments), 0) => self.policy_segments(place, segments),
             (None, 1..=MOST_LISTS) => {}
             (None, 0) => self.problems.add(place, "this path has no segments", "add `segments`"),
             (None, _) => self.problems.add(
@@ -111,7 +112,7 @@ impl Check<'_> {
         }
         for (index, list) in path.segment_lists.iter().enumerate() {
             let place = format!("{place}.segment-list[{index}]");
-            self.segments(&place, &list.segments);
+            self.policy_segments(&place, &list.segments);
             if list.weight == Some(0) {
                 let cause = "a list of weight 0 is invalid";
                 self.problems.add(
@@ -124,15 +125,63 @@ impl Check<'_> {
     }
 
     pub(super) fn segments(&mut self, place: &str, segments: &[Ipv6Addr]) {
-        if !(1..=MOST_SEGMENTS).contains(&segments.len()) {
-            let cause = format!("this list has {} segments", segments.len());
+        self.list_length(place, segments.len());
+        for (index, sid) in segments.iter().enumerate() {
+            self.remote_sid(format!("{place}.segments[{index}]"), *sid);
+        }
+    }
+
+    fn policy_segments(&mut self, place: &str, segments: &[WrittenSegment]) {
+        for (index, segment) in segments.iter().enumerate() {
+            let place = format!("{place}.segments[{index}]");
+            if segment.is_general() {
+                self.generalized(place.clone());
+            }
+            match *segment {
+                WrittenSegment::Sid { address, form } => {
+                    self.remote_sid(place.clone(), address);
+                    let Some((flavor, lengths)) = form else { continue };
+                    if flavor.is_some() && self.config.srv6.hmac.sign.is_some() {
+                        let cause =
+                            "an HMAC holds only while the destination is an entry of the SRH";
+                        self.problems.add(&place, cause, "leave out the flavor, or do not sign");
+                    }
+                    self.form(place, address, flavor, lengths);
+                }
+                _ if matches!(segments[..index], [.., WrittenSegment::Sid { .. }]) => {}
+                _ => self.problems.add(
+                    place,
+                    "no SID stands before this",
+                    "put the End.M or End.4 SID first",
+                ),
+            }
+        }
+        let sid =
+            |segment| if let PolicySegment::Sid { sid, .. } = segment { Some(sid) } else { None };
+        let path: Vec<_> = segments
+            .iter()
+            .flat_map(WrittenSegment::signaled)
+            .filter_map(sid)
+            .map(forwarded)
+            .collect();
+        self.list_length(place, path.len());
+        if let Err(Stranded(sid)) = compress(&path, drop) {
+            let cause = format!(
+                "{sid} takes the next SID from a packed entry, and that SID does not fit into one"
+            );
+            let fix =
+                "let one of its block and structure follow; the last of a gsid series is an eoc";
+            self.problems.add(format!("{place}.segments"), cause, fix);
+        }
+    }
+
+    fn list_length(&mut self, place: &str, length: usize) {
+        if !(1..=MOST_SEGMENTS).contains(&length) {
+            let cause = format!("this list has {length} segments");
             let fix = format!(
                 "list 1 to {MOST_SEGMENTS}; another router's binding SID can stand for more"
             );
             self.problems.add(format!("{place}.segments"), cause, fix);
-        }
-        for (index, sid) in segments.iter().enumerate() {
-            self.remote_sid(format!("{place}.segments[{index}]"), *sid);
         }
     }
 

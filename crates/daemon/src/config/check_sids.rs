@@ -2,7 +2,8 @@
 
 use std::net::{IpAddr, Ipv6Addr};
 
-use sidway_services::{BindingSid, Locator, SidKind, SidMode, SidPlan, StaticSid, can_be_sid};
+use sidway_fib::Compression;
+use sidway_services::{BindingSid, Locator, SidFormat, SidMode, SidPlan, can_be_sid};
 
 use super::Check;
 
@@ -49,6 +50,18 @@ impl Check<'_> {
                 let cause =
                     format!("{} function bits do not fit after a /{length}", locator.function_bits);
                 fault("function-bits", cause, format!("set function-bits to between 1 and {most}"));
+            }
+            let lengths = locator.lengths();
+            if locator.format == SidFormat::ReplaceCsid
+                && !Compression::Replace.fits(lengths.block, lengths.csid())
+            {
+                let cause = format!("REPLACE-CSID does not work with the structure {lengths}");
+                fault(
+                    "format",
+                    cause,
+                    "choose block-bits so that node and function have 16 or 32 bits together"
+                        .into(),
+                );
             }
         }
         if let Some(source) = self.config.source_address() {
@@ -156,53 +169,6 @@ impl Check<'_> {
         }
     }
 
-    fn static_sid(&mut self, place: &str, sid: &StaticSid) {
-        let (config, address) = (self.config, sid.address);
-        let global = config.interfaces.iter().filter(|interface| interface.vrf.is_none());
-        let mut own = global
-            .flat_map(|i| &i.addresses)
-            .map(|own| own.addr())
-            .chain(config.source_address().map(IpAddr::V6));
-        if config.locators.iter().any(|locator| locator.prefix.contains(&address)) {
-            self.explicit_sid(format!("{place}.address"), address, None);
-        } else if !can_be_sid(address) || own.any(|own| own == address) {
-            self.problems.add(
-                format!("{place}.address"),
-                format!("{address} cannot be a SID"),
-                "use a routable address that no interface has",
-            );
-        }
-        self.vrf_name(format!("{place}.vrf"), sid.vrf.as_deref());
-        if let Some(name) = &sid.interface {
-            let known = config.interfaces.iter().map(|interface| interface.name.as_str());
-            self.problems.check_name(format!("{place}.interface"), "[[interface]]", name, known);
-            self.routed_interface(place, name);
-        }
-        sid.segments.iter().for_each(|segments| self.segments(place, segments));
-        let fix = match (sid.kind(), &sid.vrf, &sid.interface, sid.via, &sid.segments) {
-            (Some(SidKind::Node), None, None, None, None)
-            | (Some(SidKind::Binding(_)), None, None, None, Some(_))
-            | (Some(SidKind::Table(_)), _, None, None, None)
-            | (Some(SidKind::CrossConnect(_)), None, Some(_), Some(_), None) => return,
-            (Some(SidKind::Adjacency), None, Some(name), Some(IpAddr::V6(_)), None)
-                if !config.interfaces.iter().any(|i| i.name == *name && i.vrf.is_some()) =>
-            {
-                return;
-            }
-            (Some(SidKind::Node), ..) => "give it no `vrf`, `interface`, `via` or `segments`",
-            (Some(SidKind::Adjacency), ..) => "give it only a global `interface` and an IPv6 `via`",
-            (Some(SidKind::Binding(_)), ..) => "give it only `segments`",
-            (Some(SidKind::Table(_)), ..) => "give it only `vrf`, or nothing for the global table",
-            (Some(SidKind::CrossConnect(_)), ..) => "give it `interface` and `via`, and no `vrf`",
-            (None, ..) => {
-                "use End, End.X, End.DT4, End.DT6, End.DT46, End.DX4, End.DX6, End.B6.Encaps \
-                 or End.B6.Encaps.Red"
-            }
-        };
-        let cause = if sid.kind().is_some() { "has the wrong keys" } else { "is not supported" };
-        self.problems.add(format!("{place}.behavior"), format!("{} {cause}", sid.behavior), fix);
-    }
-
     fn locator_name(&mut self, place: &str, name: Option<&str>) {
         if let Some(name) = name {
             let known = self.config.locators.iter().map(|locator| locator.name.as_str());
@@ -227,7 +193,7 @@ impl Check<'_> {
         }
     }
 
-    fn explicit_sid(&mut self, place: String, sid: Ipv6Addr, named: Option<&str>) {
+    pub(super) fn explicit_sid(&mut self, place: String, sid: Ipv6Addr, named: Option<&str>) {
         let example = |locator: &Locator| locator.sid(*locator.functions().start()).addr();
         let mut allowed = self
             .config

@@ -30,6 +30,7 @@ impl Config {
             ("[bgp]", json!(self.bgp)),
             ("[dataplane]", json!(self.dataplane)),
             ("[global]", json!(self.global)),
+            ("[srv6]", json!(self.srv6)),
         ];
         let mut parts: BTreeMap<_, _> = sections.map(|(name, keys)| (name.to_owned(), keys)).into();
         for (object, made) in self.objects() {
@@ -50,7 +51,7 @@ fn details(old: &Value, new: &Value) -> Vec<String> {
         |value: &Value| if value.is_null() { "unset".to_owned() } else { value.to_string() };
     let changed = old.as_object().into_iter().flatten().filter(|(key, value)| new[key] != **value);
     let detail = |(key, value): (&String, &Value)| match key.as_str() {
-        "password" | "rule" | "candidate-path" => format!("{key}: changed"),
+        "password" | "hmac" | "rule" | "candidate-path" => format!("{key}: changed"),
         _ => format!("{key}: {} -> {}", shown(value), shown(&new[key])),
     };
     changed.map(detail).collect()

@@ -3,10 +3,12 @@
 mod advice;
 mod check_backend;
 mod check_bgp;
+mod check_domain;
 mod check_evpn;
 mod check_policies;
 mod check_routing;
 mod check_sids;
+mod check_statics;
 mod dataplane;
 mod difference;
 mod doubts;
@@ -21,10 +23,10 @@ use std::rc::Rc;
 
 use serde::Deserialize;
 use sidway_bgp::{Filter, NeighborConfig, SpeakerConfig};
-use sidway_fib::Settings;
+use sidway_fib::{Domain, Settings};
 use sidway_services::{
-    BridgeConfig, GlobalConfig, Intent, InterfaceConfig, Locator, PolicyConfig, PseudowireConfig,
-    SegmentConfig, StaticRoute, StaticSid, VrfConfig,
+    BridgeConfig, GlobalConfig, Intent, InterfaceConfig, LabelConfig, Locator, PolicyConfig,
+    PseudowireConfig, SegmentConfig, StaticRoute, StaticSid, VrfConfig,
 };
 use sidway_wire::Family;
 
@@ -43,6 +45,8 @@ pub struct Config {
     dataplane: DataplaneConfig,
     #[serde(default)]
     pub(crate) global: GlobalConfig,
+    #[serde(default)]
+    pub(crate) srv6: Domain,
     #[serde(default, rename = "locator")]
     pub(crate) locators: Vec<Locator>,
     #[serde(default, rename = "interface")]
@@ -57,6 +61,8 @@ pub struct Config {
     pub(crate) filters: Vec<Filter>,
     #[serde(default, rename = "sid")]
     pub(crate) sids: Vec<StaticSid>,
+    #[serde(default, rename = "label")]
+    pub(crate) labels: Vec<LabelConfig>,
     #[serde(default, rename = "sr-policy")]
     pub(crate) policies: Vec<PolicyConfig>,
     #[serde(default, rename = "bridge")]
@@ -132,6 +138,7 @@ impl Config {
             settings: Settings {
                 source: self.source_address(),
                 encapsulation: self.dataplane.encapsulation,
+                domain: self.srv6.clone(),
             },
             global: self.global.clone(),
             locators: self.locators.clone(),
@@ -139,6 +146,7 @@ impl Config {
             routes: self.routes.clone(),
             vrfs: self.vrfs_in_effect(),
             sids: self.sids.clone(),
+            labels: self.labels.clone(),
             policies: self.policies.clone(),
             bridges: self.bridges.clone(),
             pseudowires: self.pseudowires.clone(),
@@ -155,12 +163,15 @@ impl Config {
         check.dataplane();
         check.locators();
         check.sids();
+        check.domain();
+        check.labels();
         check.interfaces();
         check.routes();
         check.vrfs();
         check.policies();
         check.evpn();
         check.behaviors(&self.backend().supported());
+        check.engine_features();
         check.neighbors();
         check.filters();
         check.problems

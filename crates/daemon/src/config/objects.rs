@@ -7,8 +7,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use sidway_bgp::{Filter, NeighborConfig};
 use sidway_services::{
-    BridgeConfig, InterfaceConfig, Locator, PolicyConfig, PseudowireConfig, SegmentConfig,
-    StaticRoute, StaticSid, Target, VrfConfig,
+    BridgeConfig, InterfaceConfig, LabelConfig, Locator, PolicyConfig, PseudowireConfig,
+    SegmentConfig, StaticRoute, StaticSid, Target, VrfConfig,
 };
 
 use super::Config;
@@ -77,6 +77,7 @@ objects! {
     Interface(InterfaceConfig) in interfaces as "interface";
     EthernetSegment(SegmentConfig) in segments as "ethernet-segment";
     Route(StaticRoute) in routes as "route";
+    Label(LabelConfig) in labels as "label";
     Sid(StaticSid) in sids as "sid";
     SrPolicy(PolicyConfig) in policies as "sr-policy";
     Neighbor(NeighborConfig) in neighbors as "neighbor";
@@ -120,6 +121,7 @@ impl Object {
             | Self::Pseudowire(PseudowireConfig { name, .. })
             | Self::EthernetSegment(SegmentConfig { name, .. })
             | Self::Interface(InterfaceConfig { name, .. }) => (name.clone(), None, None),
+            Self::Label(entry) => (entry.label.to_string(), None, None),
             Self::Sid(sid) => (sid.address.to_string(), None, None),
             Self::SrPolicy(policy) => (policy.key().to_string(), None, None),
             Self::Neighbor(neighbor) => (neighbor.address.to_string(), neighbor.vrf.clone(), None),

@@ -55,7 +55,7 @@ pub fn printable(text: &str) -> String {
 }
 
 /// A file as an error may quote it, with its offsets unchanged. Errors end up in logs, so passwords
-/// are blanked, even under a misspelt key.
+/// and secrets are blanked, even under a misspelt key.
 pub(super) fn quotable(text: &str) -> String {
     let secret_at = |line: &str| {
         line.match_indices('=').map(|(at, _)| at + 1).find(|at| {
@@ -63,6 +63,8 @@ pub(super) fn quotable(text: &str) -> String {
             key.is_some_and(|key| {
                 let key = key.to_lowercase();
                 strsim::damerau_levenshtein(&key, "password") <= 2
+                    || strsim::damerau_levenshtein(&key, "secret") <= 2
+                    || key == "keys"
                     || (key.starts_with("pass") && key != "passive")
             })
         })

@@ -12,7 +12,7 @@ use sidway_remote::Remote;
 use super::sockets::Sockets;
 use crate::{Backend, Config};
 
-pub(super) const LONGEST_STOP: Duration = Duration::from_secs(5);
+pub(super) const LONGEST_STOP: Duration = Duration::from_secs(15);
 
 /// Relative paths start at `folder`.
 pub(super) fn start(config: &Config, folder: &Path) -> Result<(Box<dyn Dataplane>, Sockets)> {

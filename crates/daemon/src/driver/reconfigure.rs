@@ -62,6 +62,11 @@ impl Driver {
         {
             check_sessions(&config, connection).map_err(impossible)?;
         }
+        let [before, now] =
+            [self.router.config(), &config].map(|c| c.unserved(self.router.capabilities()));
+        if let Some(cause) = now.difference(&before).next() {
+            return Err(Status::failed_precondition(cause));
+        }
         let bound = self.listeners.bind(&config).map_err(impossible)?;
         let differences = self.router.config().differences(&config);
         if dry_run || config == *self.router.config() {

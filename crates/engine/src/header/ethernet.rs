@@ -10,6 +10,7 @@ use crate::Packet;
 pub(crate) const LENGTH: usize = 14;
 pub(crate) const TAG_LENGTH: usize = 4;
 pub(crate) const IPV4: u16 = 0x0800;
+pub(crate) const MPLS: u16 = 0x8847;
 pub(crate) const ARP: u16 = 0x0806;
 pub(crate) const IPV6: u16 = 0x86dd;
 const CUSTOMER_TAG: u16 = 0x8100;

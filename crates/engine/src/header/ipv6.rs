@@ -3,8 +3,8 @@
 use std::net::{IpAddr, Ipv6Addr};
 
 use super::protocol::{DESTINATION_OPTIONS, HOP_BY_HOP, ROUTING};
-use super::put_u16;
 use super::srh::Srh;
+use super::{field, put_u16};
 use crate::Packet;
 
 pub(crate) const LENGTH: usize = 40;
@@ -15,6 +15,9 @@ pub(crate) const SOURCE: usize = 8;
 pub(crate) const DESTINATION: usize = 24;
 pub(crate) const MINIMUM_MTU: usize = 1280;
 pub(crate) const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
+
+/// RFC 8200 §4.1 gives a use for four of those that we walk.
+const MOST_EXTENSIONS: usize = 16;
 
 /// Offsets in a routing header.
 pub(crate) const ROUTING_TYPE: usize = 2;
@@ -53,40 +56,74 @@ impl Header {
     }
 }
 
+pub(crate) fn destination(packet: &[u8]) -> Ipv6Addr {
+    field::<16>(packet, DESTINATION).into()
+}
+
+pub(crate) fn set_destination(packet: &mut [u8], address: Ipv6Addr) {
+    packet[DESTINATION..LENGTH].copy_from_slice(&address.octets());
+}
+
 /// Where a packet's extension headers lead.
 pub(crate) struct Chain {
     /// The first header that is not options or routing; it may be a fragment header.
     pub(crate) protocol: u8,
     pub(crate) offset: usize,
-    /// The offset of the first routing header that has segments left.
-    pub(crate) unfinished_routing: Option<usize>,
-    /// The offset of the Next Header field that announces that routing header.
-    announced_at: usize,
+    pub(crate) has_options: bool,
+    pub(crate) routing_headers: usize,
+    /// The first SRH, unless a routing header before it has segments left.
+    pub(crate) srh: Option<Srh>,
+    /// The first routing header that has segments left, whatever its type.
+    unfinished: Option<Srh>,
 }
 
 impl Chain {
-    /// `None` if an extension header is cut short.
+    /// `None` unless it is whole.
     pub(crate) fn walk(packet: &[u8]) -> Option<Self> {
-        let (protocol, announced_at) = (packet[NEXT_HEADER], NEXT_HEADER);
-        let mut chain = Self { protocol, offset: LENGTH, unfinished_routing: None, announced_at };
-        while matches!(chain.protocol, HOP_BY_HOP | DESTINATION_OPTIONS | ROUTING) {
-            let length = (usize::from(*packet.get(chain.offset + 1)?) + 1) * 8;
-            let header = packet.get(chain.offset..chain.offset + length)?;
-            if chain.protocol == ROUTING && header[SEGMENTS_LEFT] != 0 {
-                chain.unfinished_routing.get_or_insert(chain.offset);
+        Some(Self::walk_so_far(packet)).filter(Self::is_whole)
+    }
+
+    /// Stops at a header that is cut short, or one too many. What follows an SRH that has segments
+    /// left is not ours to judge (RFC 8200 §4).
+    pub(crate) fn walk_so_far(packet: &[u8]) -> Self {
+        let (protocol, mut announced_at) = (packet[NEXT_HEADER], NEXT_HEADER);
+        let mut chain = Self {
+            protocol,
+            offset: LENGTH,
+            has_options: false,
+            routing_headers: 0,
+            srh: None,
+            unfinished: None,
+        };
+        for _ in 0..MOST_EXTENSIONS {
+            let rest = Some(&packet[chain.offset..]).filter(|_| !chain.is_whole());
+            let header = rest.and_then(|rest| rest.get(..(usize::from(*rest.get(1)?) + 1) * 8));
+            let Some(header) = header else { break };
+            chain.routing_headers += usize::from(chain.protocol == ROUTING);
+            chain.has_options |= chain.protocol != ROUTING;
+            if chain.protocol == ROUTING && chain.unfinished.is_none() {
+                let place = Srh { offset: chain.offset, announced_at };
+                chain.srh =
+                    chain.srh.or((header[ROUTING_TYPE] == SEGMENT_ROUTING).then_some(place));
+                chain.unfinished = (header[SEGMENTS_LEFT] != 0).then_some(place);
             }
-            if chain.unfinished_routing.is_none() {
-                chain.announced_at = chain.offset;
-            }
-            (chain.protocol, chain.offset) = (header[0], chain.offset + length);
+            announced_at = chain.offset;
+            (chain.protocol, chain.offset) = (header[0], chain.offset + header.len());
         }
-        Some(chain)
+        chain
+    }
+
+    pub(crate) fn is_whole(&self) -> bool {
+        !matches!(self.protocol, HOP_BY_HOP | DESTINATION_OPTIONS | ROUTING)
+    }
+
+    /// The offset of the first routing header that has segments left.
+    pub(crate) fn unfinished_routing(&self) -> Option<usize> {
+        self.unfinished.map(|place| place.offset)
     }
 
     /// That routing header, if it is an SRH.
     pub(crate) fn unfinished_srh(&self, packet: &[u8]) -> Option<Srh> {
-        let offset = self.unfinished_routing?;
-        (packet[offset + ROUTING_TYPE] == SEGMENT_ROUTING)
-            .then_some(Srh { offset, announced_at: self.announced_at })
+        self.unfinished.filter(|place| packet[place.offset + ROUTING_TYPE] == SEGMENT_ROUTING)
     }
 }

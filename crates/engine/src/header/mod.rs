@@ -5,6 +5,7 @@ mod ip;
 pub(crate) mod ipv4;
 pub(crate) mod ipv6;
 pub(crate) mod membership;
+pub(crate) mod options;
 pub(crate) mod resolution;
 pub(crate) mod srh;
 

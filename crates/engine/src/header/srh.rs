@@ -1,13 +1,46 @@
 //! The Segment Routing Header (RFC 8754 §2).
 
 use std::net::Ipv6Addr;
+use std::ops::Range;
 
 use super::ipv6::{self, SEGMENTS_LEFT};
-use super::{field, get_u16, put_u16};
-use crate::Packet;
+use super::{get_u16, put_u16};
+use crate::icmp::{Fault, Problem};
+use crate::{DropReason, Packet};
 
 pub(crate) const FIXED_LENGTH: usize = 8;
-const LAST_ENTRY: usize = 4;
+pub(crate) const LENGTH_FIELD: usize = 1;
+pub(crate) const LAST_ENTRY: usize = 4;
+pub(crate) const FLAGS: usize = 5;
+const TAG: usize = 6;
+
+/// An SRH that is to be built.
+pub(crate) struct Outline<'a> {
+    /// In the order of visiting, and not empty.
+    pub(crate) listed: &'a [Ipv6Addr],
+    pub(crate) segments_left: usize,
+    pub(crate) tag: u16,
+    /// The octets that are left for TLVs.
+    pub(crate) spare: usize,
+}
+
+impl Outline<'_> {
+    pub(crate) fn length(&self) -> usize {
+        FIXED_LENGTH + 16 * self.listed.len() + self.spare
+    }
+
+    pub(crate) fn push(&self, next_header: u8, packet: &mut Packet<'_>) {
+        let (fixed, list) = packet.push(self.length()).split_at_mut(FIXED_LENGTH);
+        let (length, last_entry) = ((self.length() / 8 - 1) as u8, self.listed.len() as u8 - 1);
+        let (kind, left) = (ipv6::SEGMENT_ROUTING, self.segments_left as u8);
+        fixed[..TAG].copy_from_slice(&[next_header, length, kind, left, last_entry, 0]);
+        put_u16(fixed, TAG, self.tag);
+        // The last segment comes first.
+        for (place, segment) in list.as_chunks_mut().0.iter_mut().zip(self.listed.iter().rev()) {
+            *place = segment.octets();
+        }
+    }
+}
 
 /// The place of an SRH that is known to lie within its packet.
 #[derive(Clone, Copy)]
@@ -18,52 +51,43 @@ pub(crate) struct Srh {
 }
 
 impl Srh {
-    /// Puts one in front of a packet. `listed` is in the order of visiting, and not empty.
-    pub(crate) fn push(
-        packet: &mut Packet<'_>,
-        next_header: u8,
-        listed: &[Ipv6Addr],
-        segments_left: usize,
-    ) {
-        let out = packet.push(FIXED_LENGTH + 16 * listed.len());
-        let (fixed, list) = out.split_at_mut(FIXED_LENGTH);
-        let (count, left) = (listed.len() as u8, segments_left as u8);
-        let (length, last_entry) = (2 * count, count - 1);
-        fixed.copy_from_slice(&[
-            next_header,
-            length,
-            ipv6::SEGMENT_ROUTING,
-            left,
-            last_entry,
-            0,
-            0,
-            0,
-        ]);
-        // The last segment comes first.
-        for (place, segment) in list.as_chunks_mut().0.iter_mut().zip(listed.iter().rev()) {
-            *place = segment.octets();
-        }
-    }
+    /// One that follows the IPv6 header.
+    pub(crate) const FIRST: Self = Self { offset: ipv6::LENGTH, announced_at: ipv6::NEXT_HEADER };
 
     pub(crate) fn segments_left(self, packet: &[u8]) -> usize {
         packet[self.offset + SEGMENTS_LEFT].into()
     }
 
-    /// Makes the next segment the destination, and returns it. `None`, with the packet untouched,
-    /// if the header contradicts itself (RFC 8986 §4.1, S08 and S09).
-    pub(crate) fn advance(self, packet: &mut [u8]) -> Option<Ipv6Addr> {
-        let entries = usize::from(packet[self.offset + LAST_ENTRY]) + 1;
-        let room = (self.length(packet) - FIXED_LENGTH) / 16;
-        let left = self.segments_left(packet).checked_sub(1)?;
-        (entries <= room && left < entries).then_some(())?;
-        let next: [u8; 16] = field(packet, self.offset + FIXED_LENGTH + 16 * left);
-        packet[self.offset + SEGMENTS_LEFT] -= 1;
-        packet[ipv6::DESTINATION..][..16].copy_from_slice(&next);
-        Some(next.into())
+    /// Where the segment list lies. `None` if Last Entry is beyond the header's length.
+    pub(crate) fn list(self, packet: &[u8]) -> Option<Range<usize>> {
+        let start = self.offset + FIXED_LENGTH;
+        let end = start + 16 * (usize::from(packet[self.offset + LAST_ENTRY]) + 1);
+        (end <= self.end(packet)).then_some(start..end)
+    }
+
+    /// `None` if the header contradicts itself, or has no such entry (RFC 8986 §4.1, S08 and S09).
+    pub(crate) fn entry(self, packet: &[u8], index: usize) -> Option<Ipv6Addr> {
+        packet[self.list(packet)?].as_chunks::<16>().0.get(index).map(|entry| (*entry).into())
+    }
+
+    pub(crate) fn go_to(self, packet: &mut [u8], segments_left: usize, destination: Ipv6Addr) {
+        packet[self.offset + SEGMENTS_LEFT] = segments_left as u8;
+        ipv6::set_destination(packet, destination);
+    }
+
+    /// Makes a later entry the destination. With `None`, the packet is untouched.
+    pub(crate) fn advance(self, packet: &mut [u8], entries: usize) -> Option<()> {
+        let left = self.segments_left(packet).checked_sub(entries)?;
+        self.entry(packet, left).map(|next| self.go_to(packet, left, next))
+    }
+
+    /// The answer to a header that [`Srh::advance`] refuses.
+    pub(crate) fn fault(self, reason: DropReason) -> Fault {
+        (reason, Some(Problem::HeaderField(self.offset + SEGMENTS_LEFT)))
     }
 
     pub(crate) fn remove(self, packet: &mut Packet<'_>) {
-        let length = self.length(packet);
+        let length = self.end(packet) - self.offset;
         packet[self.announced_at] = packet[self.offset];
         let payload_length = get_u16(packet, ipv6::PAYLOAD_LENGTH) - length as u16;
         put_u16(packet, ipv6::PAYLOAD_LENGTH, payload_length);
@@ -71,7 +95,7 @@ impl Srh {
         packet.pull(length);
     }
 
-    fn length(self, packet: &[u8]) -> usize {
-        (usize::from(packet[self.offset + 1]) + 1) * 8
+    pub(crate) fn end(self, packet: &[u8]) -> usize {
+        self.offset + (usize::from(packet[self.offset + LENGTH_FIELD]) + 1) * 8
     }
 }

@@ -11,10 +11,12 @@ use prefix_trie::PrefixMap;
 use prefix_trie::joint::JointPrefixMap;
 use sidway_fib::bridging::{BridgeId, Endpoint::Flood};
 use sidway_fib::{
-    Change, Count, Counters, Endpoint, Entry, GroupId, InterfaceId, Key, Link, MOST_SEGMENTS, Mac,
-    NextHop, Policy, PolicyCount, PolicyId, Settings, SteeringId, TableId,
+    Change, Count, Counters, Endpoint, Entry, GroupId, InterfaceId, Key, LabelAction, Link,
+    MOST_LABELS, MOST_SEGMENTS, Mac, NextHop, Policy, PolicyCount, PolicyId, Settings, SteeringId,
+    TableId,
 };
 
+use crate::authentication::Keyring;
 use crate::headend::LONGEST_PATH;
 use bridging::Bridging;
 pub(crate) use bridging::{Bridge, Circuit};
@@ -26,6 +28,7 @@ const UNFIT_LIST: &str = "a segment list is empty or too long";
 #[derive(Default)]
 pub(crate) struct Tables {
     pub(crate) settings: Settings,
+    pub(crate) keyring: Keyring,
     routes: Slots<JointPrefixMap<IpNet, GroupId>>,
     groups: Slots<Vec<NextHop>>,
     /// The plain next hops beneath global routes that encapsulate.
@@ -34,6 +37,7 @@ pub(crate) struct Tables {
     steerings: Slots<PolicyId>,
     ports: Slots<Port>,
     sids: PrefixMap<Ipv6Net, Sid>,
+    pub(crate) labels: HashMap<u32, LabelAction>,
     bridging: Bridging,
 }
 
@@ -98,6 +102,11 @@ impl Port {
         Self { table, shared, bridge, boundary, received, sent, configured, link }
     }
 
+    /// Whether it leads to other routers of the SRv6 domain.
+    pub(crate) fn is_internal(&self) -> bool {
+        self.table == TableId::GLOBAL && self.boundary.is_none()
+    }
+
     pub(crate) fn mac(&self) -> Mac {
         self.link.mac
     }
@@ -144,7 +153,7 @@ impl Tables {
     pub(crate) fn apply(&mut self, change: &Change) -> Result<(), &'static str> {
         match change {
             Change::Set(entry) => return self.set(entry),
-            Change::Remove(Key::Settings) => self.settings = Settings::default(),
+            Change::Remove(Key::Settings) => (self.settings, self.keyring) = Default::default(),
             Change::Remove(Key::Table(id)) => self.routes.remove(id.0),
             Change::Remove(Key::Interface(id)) => self.ports.remove(id.0),
             Change::Remove(Key::Policy(id)) => self.policies.remove(id.0),
@@ -155,6 +164,7 @@ impl Tables {
                 self.routes.get_mut(table.0).and_then(|routes| routes.remove(prefix));
                 self.set_underlay(*table, *prefix, None);
             }
+            Change::Remove(Key::Label(label)) => _ = self.labels.remove(label),
             Change::Remove(Key::Sid(prefix)) => drop(self.sids.remove(prefix)),
         }
         Ok(())
@@ -162,7 +172,10 @@ impl Tables {
 
     fn set(&mut self, entry: &Entry) -> Result<(), &'static str> {
         match entry {
-            Entry::Settings(settings) => self.settings = *settings,
+            Entry::Settings(settings) => {
+                (self.keyring, self.settings) =
+                    (Keyring::new(&settings.domain.hmac)?, settings.clone());
+            }
             Entry::Table { id, .. } => drop(self.routes.slot(id.0)?.get_or_insert_default()),
             Entry::Interface { id, interface } => {
                 let port = self.ports.slot(id.0)?.get_or_insert_with(|| Port::new(interface.table));
@@ -192,12 +205,9 @@ impl Tables {
                     .insert(*prefix, *group);
                 self.set_underlay(*table, *prefix, *underlay);
             }
-            Entry::Sid {
-                endpoint: Endpoint::Bridging(Flood { argument_bits: 33.., .. }), ..
-            } => {
-                return Err("its argument has more than 32 bits");
-            }
+            Entry::Label { label, action } => _ = self.labels.insert(*label, *action),
             Entry::Sid { prefix, endpoint } => {
+                check_sid(prefix.prefix_len(), endpoint)?;
                 let processed = self.sids.remove(prefix).map(|old| old.processed);
                 let (endpoint, processed) = (endpoint.clone(), processed.unwrap_or_default());
                 self.sids.insert(*prefix, Sid { endpoint, bits: prefix.prefix_len(), processed });
@@ -233,7 +243,10 @@ impl Tables {
     }
 
     pub(crate) fn sid(&self, address: Ipv6Addr) -> Option<&Sid> {
-        self.sids.get_lpm(&address.into()).map(|(_, sid)| sid)
+        let (_, sid) = self.sids.get_lpm(&address.into())?;
+        // A uSID End spans its whole locator, and so the router's addresses there.
+        let is_address = || self.lookup(TableId::GLOBAL, address.into()) == Some(&[NextHop::Local]);
+        (sid.endpoint.shifted(sid.bits, address).is_none() || !is_address()).then_some(sid)
     }
 
     pub(crate) fn policy(&self, id: PolicyId) -> Option<&InstalledPolicy> {
@@ -278,6 +291,24 @@ impl Tables {
             ..Counters::default()
         }
     }
+}
+
+fn check_sid(bits: u8, endpoint: &Endpoint) -> Result<(), &'static str> {
+    let compression = endpoint.flavors().and_then(|flavors| flavors.compression);
+    Err(match endpoint {
+        _ if compression
+            .is_some_and(|(flavor, block)| !flavor.fits(block, bits.saturating_sub(block))) =>
+        {
+            "its flavor does not work with a CSID of this length"
+        }
+        Endpoint::Bridging(Flood { argument_bits: 33.., .. }) => {
+            "its argument has more than 32 bits"
+        }
+        Endpoint::Labels { stack, .. } if !(1..=MOST_LABELS).contains(&stack.len()) => {
+            "its label stack is empty or too deep"
+        }
+        _ => return Ok(()),
+    })
 }
 
 fn check_lists<'a>(hops: impl IntoIterator<Item = &'a NextHop>) -> Result<(), &'static str> {

@@ -1,13 +1,20 @@
 //! The engine against packets that etherparse builds and reads, and against literal octets.
 
+mod authentication;
+mod behaviors;
 mod bridges;
+mod compression;
+mod corpus;
 mod discovery;
 mod errors;
 mod gateways;
+mod illustrations;
 mod lan;
 mod multicast;
 mod offload;
 mod policies;
 mod pseudowires;
+mod relay;
 mod rig;
 mod srv6;
+mod stretches;

@@ -6,30 +6,31 @@ use sidway_fib::*;
 
 use crate::rig::*;
 
-const OWN: &str = "fc00:0:1:e::";
-const A: &str = "fc00:0:3:1::";
-const B: &str = "fc00:0:4:1::";
+pub(crate) const OWN: &str = "fc00:0:1:e::";
+pub(crate) const A: &str = "fc00:0:3:1::";
+pub(crate) const B: &str = "fc00:0:4:1::";
 const SERVICE: &str = "fc00:0:2:40::";
 const POLICY: PolicyId = PolicyId(3);
-const NO_FLAVORS: Flavors = Flavors { psp: false, usd: false };
+pub(crate) const NO_FLAVORS: Flavors =
+    Flavors { psp: false, usp: false, usd: false, compression: None };
 
-fn srh(next_header: u8, left: u8, wire_order: &[&str]) -> Vec<u8> {
+pub(crate) fn srh(next_header: u8, left: u8, wire_order: &[&str]) -> Vec<u8> {
     let count = wire_order.len() as u8;
     let mut header = vec![next_header, 2 * count, 4, left, count - 1, 0, 0, 0];
     header.extend(wire_order.iter().flat_map(|segment| v6(segment).octets()));
     header
 }
 
-fn inner() -> Vec<u8> {
+pub(crate) fn inner() -> Vec<u8> {
     udp("10.0.2.2", "192.0.2.2", 9, 1, 100)
 }
 
-fn hop_limit(mut packet: Vec<u8>, hop_limit: u8) -> Vec<u8> {
+pub(crate) fn hop_limit(mut packet: Vec<u8>, hop_limit: u8) -> Vec<u8> {
     packet[7] = hop_limit;
     packet
 }
 
-fn with_sid(endpoint: Endpoint) -> Rig {
+pub(crate) fn with_sid(endpoint: Endpoint) -> Rig {
     let mut rig = Rig::new();
     rig.sid(OWN, endpoint);
     rig
@@ -38,9 +39,9 @@ fn with_sid(endpoint: Endpoint) -> Rig {
 fn set_policy(rig: &mut Rig, lists: &[(u32, &[&str])], omit_last_segment: bool) {
     let list = |(weight, segments): &(u32, &[&str])| SegmentList {
         weight: *weight,
-        segments: segments.iter().map(|segment| v6(segment)).collect(),
+        segments: segments.iter().map(|segment| v6(segment).into()).collect(),
     };
-    let policy = Policy { lists: lists.iter().map(list).collect(), omit_last_segment };
+    let policy = Policy { lists: lists.iter().map(list).collect(), omit_last_segment, tag: 0 };
     rig.set(Entry::Policy { id: POLICY, policy });
 }
 
@@ -48,7 +49,7 @@ fn steered(lists: &[(u32, &[&str])]) -> Rig {
     let (mut rig, steering) = (Rig::new(), SteeringId(1));
     set_policy(&mut rig, lists, false);
     rig.set(Entry::Steering { id: steering, policy: Some(POLICY) });
-    let service = Some(Service { sid: v6(SERVICE), locator_bits: 48 });
+    let service = Some(Service { sid: v6(SERVICE), locator_bits: 48, structure: None });
     rig.route(RED_VRF, "10.0.2.0/24", vec![NextHop::Steer { steering, service }]);
     rig
 }
@@ -81,7 +82,10 @@ fn a_next_segment_of_our_own_is_served_at_once() {
 #[test]
 fn end_x_leaves_by_its_adjacency_whatever_the_routes_say() {
     let (interface, gateway) = (CORE, ip("2001:db8::2"));
-    let mut rig = with_sid(Endpoint::Adjacency { interface, gateway, flavors: NO_FLAVORS });
+    let mut rig = with_sid(Endpoint::Adjacency {
+        neighbors: vec![Neighbor { interface, gateway }],
+        flavors: NO_FLAVORS,
+    });
     let sent = rig.send(CORE, &outer(OWN, 43, &srh(4, 1, &["3fff::1"]), &inner()));
     let expected = outer("3fff::1", 43, &srh(4, 0, &["3fff::1"]), &inner());
     assert_eq!(sent.only(CORE), hop_limit(expected, 63));
@@ -89,7 +93,7 @@ fn end_x_leaves_by_its_adjacency_whatever_the_routes_say() {
 
 #[test]
 fn psp_takes_the_header_out_of_the_chain_at_the_penultimate_segment_only() {
-    let mut rig = with_sid(Endpoint::Node { flavors: Flavors { psp: true, usd: false } });
+    let mut rig = with_sid(Endpoint::Node { flavors: Flavors { psp: true, ..Flavors::default() } });
     let options = |next_header| vec![next_header, 0, 1, 4, 0, 0, 0, 0];
     let chain = [options(43), srh(4, 1, &[A])].concat();
     let sent = rig.send(CORE, &outer(OWN, 60, &chain, &inner()));
@@ -102,7 +106,7 @@ fn psp_takes_the_header_out_of_the_chain_at_the_penultimate_segment_only() {
 
 #[test]
 fn usd_decapsulates_at_the_last_segment() {
-    let mut rig = with_sid(Endpoint::Node { flavors: Flavors { psp: false, usd: true } });
+    let mut rig = with_sid(Endpoint::Node { flavors: Flavors { usd: true, ..Flavors::default() } });
     let sent = rig.send(CORE, &outer(OWN, 43, &srh(4, 0, &[OWN]), &inner()));
     assert_eq!(sent.only(CORE), udp("10.0.2.2", "192.0.2.2", 8, 1, 100));
 }
@@ -111,7 +115,11 @@ fn usd_decapsulates_at_the_last_segment() {
 fn a_transit_sid_answers_each_fault_with_the_error_that_the_rfc_names() {
     let mut too_many_entries = srh(4, 1, &[A]);
     too_many_entries[4] = 1;
-    let binding = Endpoint::Binding { policy: POLICY, encapsulation: Encapsulation::Full };
+    let binding = Endpoint::Binding {
+        policy: POLICY,
+        encapsulation: Encapsulation::Full,
+        flavors: Flavors::default(),
+    };
     for endpoint in [Endpoint::Node { flavors: NO_FLAVORS }, binding] {
         let mut rig = with_sid(endpoint);
         for (packet, error) in [
@@ -139,7 +147,11 @@ fn a_binding_sid_advances_the_packet_and_wraps_it() {
         (Encapsulation::Full, &[A], srh(41, 0, &[A])),
         (Encapsulation::Reduced, &[A], Vec::new()),
     ] {
-        let mut rig = with_sid(Endpoint::Binding { policy: POLICY, encapsulation });
+        let mut rig = with_sid(Endpoint::Binding {
+            policy: POLICY,
+            encapsulation,
+            flavors: Flavors::default(),
+        });
         set_policy(&mut rig, &[(1, segments)], false);
         let sent = rig.send(CORE, &outer(OWN, 43, &srh(4, 1, &[SERVICE]), &inner()));
         let (header, rest) = sent.only(CORE).split_at(40);
@@ -201,7 +213,10 @@ fn a_first_segment_of_our_own_only_chooses_the_way_out() {
     let mut rig = steered(&[(1, &[OWN, "3fff::1"])]);
     rig.sid(
         OWN,
-        Endpoint::Adjacency { interface: CORE, gateway: ip("2001:db8::2"), flavors: NO_FLAVORS },
+        Endpoint::Adjacency {
+            neighbors: vec![Neighbor { interface: CORE, gateway: ip("2001:db8::2") }],
+            flavors: NO_FLAVORS,
+        },
     );
     assert_eq!(way(&mut rig, 1), (v6("3fff::1"), srh(4, 1, &[SERVICE])));
 }

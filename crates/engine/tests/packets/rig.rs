@@ -121,7 +121,46 @@ impl Rig {
     }
 
     pub(crate) fn encapsulation(&mut self, encapsulation: Encapsulation) {
-        self.set(Entry::Settings(Settings { source: Some(v6("fc00:0:1::1")), encapsulation }));
+        self.set(Entry::Settings(Settings {
+            source: Some(v6("fc00:0:1::1")),
+            encapsulation,
+            domain: Domain::default(),
+        }));
+    }
+
+    pub(crate) fn domain(&mut self, domain: Domain) {
+        self.set(Entry::Settings(Settings {
+            source: Some(v6("fc00:0:1::1")),
+            domain,
+            ..Settings::default()
+        }));
+    }
+
+    /// Sends red's far site along a policy, and everything global to the core.
+    pub(crate) fn policy(&mut self, segments: &[Segment], service: Option<Service>, tag: u16) {
+        let (id, steering) = (PolicyId(9), SteeringId(9));
+        let lists = vec![SegmentList { weight: 1, segments: segments.to_vec() }];
+        self.set(Entry::Policy { id, policy: Policy { lists, omit_last_segment: false, tag } });
+        self.set(Entry::Steering { id: steering, policy: Some(id) });
+        self.route(RED_VRF, "10.0.2.0/24", vec![NextHop::Steer { steering, service }]);
+        self.default_route();
+    }
+
+    pub(crate) fn default_route(&mut self) {
+        let via = NextHop::Via { interface: CORE, gateway: ip("2001:db8::2") };
+        self.route(TableId::GLOBAL, "::/0", vec![via]);
+    }
+
+    /// What becomes of a packet of 100 octets for red's far site.
+    #[track_caller]
+    pub(crate) fn encapsulated(&mut self) -> Vec<u8> {
+        self.send(RED, &udp("10.0.1.2", "10.0.2.2", 64, 1, 100)).only(CORE).to_vec()
+    }
+
+    /// The ICMP error that a packet from the core gets, as "type/code value".
+    #[track_caller]
+    pub(crate) fn error(&mut self, packet: &[u8]) -> String {
+        icmp(self.send(CORE, packet).only(CORE)).0.splitn(4, ' ').last().unwrap().to_owned()
     }
 
     pub(crate) fn link(&mut self, id: InterfaceId, mtu: u32, shared: bool) {
@@ -175,6 +214,24 @@ impl Rig {
             .collect::<Vec<_>>()
             .join(" ")
     }
+}
+
+pub(crate) fn core() -> Neighbor {
+    Neighbor { interface: CORE, gateway: ip("2001:db8::2") }
+}
+
+pub(crate) fn destination(packet: &[u8]) -> Ipv6Addr {
+    <[u8; 16]>::try_from(&packet[24..40]).unwrap().into()
+}
+
+/// An outer header as RFC 8754 §6.1 writes it, without the source: "DA (S2, S1; SL=1)".
+pub(crate) fn notation(packet: &[u8]) -> String {
+    if packet[6] != 43 {
+        return destination(packet).to_string();
+    }
+    let list = packet[48..].as_chunks::<16>().0[..=usize::from(packet[44])].iter();
+    let list: Vec<_> = list.map(|entry| Ipv6Addr::from(*entry).to_string()).collect();
+    format!("{} ({}; SL={})", destination(packet), list.join(", "), packet[43])
 }
 
 pub(crate) fn framed(packet: &[u8]) -> Vec<u8> {

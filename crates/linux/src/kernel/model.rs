@@ -6,9 +6,11 @@ use std::net::Ipv6Addr;
 use ipnet::{IpNet, Ipv6Net};
 use prefix_trie::joint::JointPrefixMap;
 use sidway_fib::{
-    Change, Endpoint, Entry, Flavors, GroupId, Interface, InterfaceId, Key, MOST_SEGMENTS, NextHop,
-    Policy, PolicyId, Settings, SteeringId, TableId,
+    Change, Endpoint, Entry, GroupId, Interface, InterfaceId, Key, MOST_SEGMENTS, NextHop, Policy,
+    PolicyId, Settings, SteeringId, TableId,
 };
+
+use super::Kernel;
 
 const NO_BRIDGING: &str = "the kernel backend has no bridges or pseudowires";
 const UNFIT_LIST: &str = "a segment list is empty or too long";
@@ -54,10 +56,11 @@ pub(super) struct Outdated {
 }
 
 impl Model {
-    pub(super) fn apply(&mut self, change: Change, out: &mut Outdated) -> Result<(), &'static str> {
+    pub(super) fn apply(&mut self, change: Change, out: &mut Outdated) -> Result<(), String> {
         let key = change.key();
         let was_node = self.is_node(key);
         match change {
+            Change::Set(entry) if let Some(cause) = lacking(&entry) => return Err(cause),
             Change::Set(entry) => self.set(entry)?,
             Change::Remove(key) => {
                 self.remove(key);
@@ -75,7 +78,7 @@ impl Model {
                 out.sids = true;
                 out.lists |= was_node != self.is_node(key);
             }
-            Key::Bridging(_) => {}
+            Key::Bridging(_) | Key::Label(_) => {}
         }
         Ok(())
     }
@@ -115,10 +118,8 @@ impl Model {
                 let old = table.routes.insert(prefix, Route { group, underlay, for_host });
                 table.release(old);
             }
-            Entry::Sid { prefix, endpoint } => {
-                lacking(&endpoint).map_or(Ok(()), Err)?;
-                self.sids.insert(prefix, endpoint);
-            }
+            Entry::Sid { prefix, endpoint } => drop(self.sids.insert(prefix, endpoint)),
+            Entry::Label { .. } => {}
         }
         Ok(())
     }
@@ -138,7 +139,7 @@ impl Model {
                 }
             }
             Key::Sid(prefix) => drop(self.sids.remove(&prefix)),
-            Key::Bridging(_) => {}
+            Key::Bridging(_) | Key::Label(_) => {}
         }
     }
 
@@ -183,23 +184,26 @@ impl Table {
     }
 }
 
-fn fits(segments: &[Ipv6Addr], most: usize) -> Result<(), &'static str> {
+fn fits<T>(segments: &[T], most: usize) -> Result<(), &'static str> {
     (1..=most).contains(&segments.len()).then_some(()).ok_or(UNFIT_LIST)
 }
 
-fn lacking(endpoint: &Endpoint) -> Option<&'static str> {
-    Some(match endpoint {
-        Endpoint::Node { flavors: Flavors { usd: true, .. } } => "Linux has no End with USD",
-        Endpoint::Adjacency { flavors: Flavors { usd: true, .. }, .. } => {
-            "Linux has no End.X with USD"
+fn lacking(entry: &Entry) -> Option<String> {
+    let name = match entry {
+        Entry::Settings(Settings { domain, .. }) if !domain.hmac.keys.is_empty() => "HMAC",
+        Entry::Settings(Settings { domain, .. }) if !domain.trusted_sources.is_empty() => {
+            "filter of sources"
         }
-        Endpoint::Adjacency { flavors: Flavors { psp: true, .. }, .. } => {
-            "Linux has no End.X with PSP"
+        Entry::Policy { policy, .. } if policy.tag != 0 => "tag",
+        Entry::Label { .. } => "MPLS",
+        Entry::Sid { endpoint: Endpoint::Adjacency { neighbors, .. }, .. }
+            if neighbors.len() != 1 =>
+        {
+            "End.X over a set of adjacencies"
         }
-        Endpoint::Binding { encapsulation: sidway_fib::Encapsulation::Reduced, .. } => {
-            "Linux has no End.B6.Encaps.Red"
-        }
-        Endpoint::Bridging(_) => NO_BRIDGING,
+        Entry::Sid { endpoint: Endpoint::Bridging(_), .. } => return Some(NO_BRIDGING.to_owned()),
+        Entry::Sid { endpoint, .. } => &Kernel::supported().lacking(endpoint)?,
         _ => return None,
-    })
+    };
+    Some(format!("the kernel backend has no {name}"))
 }

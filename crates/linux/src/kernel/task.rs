@@ -152,8 +152,8 @@ impl Task {
         self.survey_tunnels();
 
         let faults = &mut self.backend.faults.0;
-        let refusal = |(index, (key, result)): (_, (_, Result<(), &str>))| {
-            let cause = result.err().map(str::to_owned).or_else(|| faults.get(key).cloned())?;
+        let refusal = |(index, (key, result)): (_, (_, Result<(), String>))| {
+            let cause = result.err().or_else(|| faults.get(key).cloned())?;
             Some(Refusal { index, cause })
         };
         let refusals = keys.iter().zip(results).enumerate().filter_map(refusal).collect();

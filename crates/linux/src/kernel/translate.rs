@@ -8,7 +8,10 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::Ipv6Net;
-use sidway_fib::{Encapsulation, Endpoint, InterfaceId, NextHop, PolicyId, Service};
+use sidway_fib::{
+    Encapsulation, Endpoint, InterfaceId, NextHop, PolicyId, Segment, SegmentList, Service,
+    compress,
+};
 
 use super::layout::Layout;
 use super::model::Model;
@@ -60,7 +63,7 @@ pub(super) fn on_link(id: InterfaceId, gateway: Option<IpAddr>, layout: &Layout)
 /// None, unless it encapsulates.
 pub(super) fn paths(hop: &NextHop, model: &Model) -> Vec<Path> {
     match *hop {
-        NextHop::Encapsulate { ref segments } => vec![(onward(segments, model), 1.0)],
+        NextHop::Encapsulate { ref segments } => vec![(onward(segments, model).to_vec(), 1.0)],
         NextHop::Steer { steering, service } => match model.steerings.get(&steering) {
             Some(policy) => policy_paths(*policy, service, model),
             None => service.map(|service| (vec![service.sid], 1.0)).into_iter().collect(),
@@ -73,19 +76,24 @@ fn policy_paths(id: PolicyId, service: Option<Service>, model: &Model) -> Vec<Pa
     let Some(policy) = model.policies.get(&id) else { return Vec::new() };
     let lists = || policy.lists.iter().filter(|list| list.weight > 0);
     let total: f64 = lists().map(|list| f64::from(list.weight)).sum();
-    let path = |list| onward(&policy.path(list, service).collect::<Vec<_>>(), model);
-    lists().map(|list| (path(list), f64::from(list.weight) / total)).collect()
+    let path = |list: &SegmentList| {
+        let mut entries = Vec::new();
+        let segments: Vec<_> = policy.path(list, service).collect();
+        compress(onward(&segments, model), |entry| entries.push(entry)).ok()?;
+        Some((entries, f64::from(list.weight) / total))
+    };
+    lists().filter_map(path).collect()
 }
 
 /// Without the End SIDs of our own at the start, which the packet has reached already.
-fn onward(mut segments: &[Ipv6Addr], model: &Model) -> Vec<Ipv6Addr> {
+fn onward<'a, S: Copy + Into<Segment>>(mut segments: &'a [S], model: &Model) -> &'a [S] {
     while let [first, rest @ ..] = segments
         && !rest.is_empty()
-        && let Some(Endpoint::Node { .. }) = model.sid(*first)
+        && let Some(Endpoint::Node { .. }) = model.sid((*first).into().address)
     {
         segments = rest;
     }
-    segments.to_vec()
+    segments
 }
 
 /// Takes the smallest weights that give the shares exactly or, failing that, the largest.

@@ -49,8 +49,8 @@ fn overhead(segments: usize, model: &Model) -> u32 {
 /// Their MTUs.
 fn first_links(first: Ipv6Addr, model: &Model, layout: &Layout) -> Vec<u32> {
     let mtu = |interface| layout.ports.get(interface).map(|port| port.mtu);
-    if let Some(Endpoint::Adjacency { interface, .. }) = model.sid(first) {
-        return Vec::from_iter(mtu(interface));
+    if let Some(Endpoint::Adjacency { neighbors, .. }) = model.sid(first) {
+        return neighbors.iter().filter_map(|to| mtu(&to.interface)).collect();
     }
     let links = model.underlay(first).iter().filter_map(|hop| match hop {
         NextHop::Attached(interface) | NextHop::Via { interface, .. } => mtu(interface),

@@ -4,13 +4,13 @@
 //! the host would forward transit traffic a second time, answer SIDs with errors, and let customers
 //! reach its own addresses. So one program, with different verdicts, runs on both sides.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use libc::{BPF_B, BPF_H, BPF_JEQ, BPF_JSET, BPF_W};
 
 use crate::bpf::{
-    ETHER_TYPE, ICMPV6_TYPE, IPV4_DESTINATION, IPV6_DESTINATION, IPV6_NEXT_HEADER, PASS, Program,
-    TC_ACT_SHOT,
+    ETHER_TYPE, ICMPV6_TYPE, IPV4_DESTINATION, IPV4_PROTOCOL, IPV6_DESTINATION, IPV6_NEXT_HEADER,
+    PASS, Program, TC_ACT_SHOT,
 };
 
 /// What the engine's own frames carry, to get past the filter on a customer interface.
@@ -18,6 +18,21 @@ pub(super) const MARK: u32 = 0x5349_4457;
 
 const VLAN_PRESENT: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT) as u32;
 const PACKET_MARK: u32 = (libc::SKF_AD_OFF + libc::SKF_AD_MARK) as u32;
+
+/// Offsets in a frame whose IPv4 header has no options.
+const IPV4_VERSION: u32 = 14;
+const UDP_DESTINATION: u32 = 36;
+
+/// What the filters of core interfaces go by.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Core {
+    /// The host's.
+    pub(super) addresses: Vec<IpAddr>,
+    /// Of outer headers.
+    pub(super) source: Option<Ipv6Addr>,
+    /// Where IPv4 tunnels end in the engine.
+    pub(super) tunnel_ports: Vec<u16>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Side {
@@ -36,9 +51,9 @@ impl Side {
 }
 
 impl Program {
-    /// For a core interface. The host keeps all that is for its `addresses`, for a group or not
-    /// IP; both sides hear ARP and neighbour discovery.
-    pub(super) fn core(side: Side, addresses: &[IpAddr]) -> Self {
+    /// For a core interface. The host keeps all that is for its addresses, for a group or not IP.
+    /// Both sides hear ARP, neighbour discovery, MPLS, and errors that may concern an outer header.
+    pub(super) fn core(side: Side, core: &Core) -> Self {
         let (host, engine) = (side.verdict(Side::Host), side.verdict(Side::Engine));
         let mut program = Self::default();
         program.load(BPF_W, VLAN_PRESENT).end_if(BPF_JEQ, 1, host);
@@ -56,28 +71,24 @@ impl Program {
             &[(BPF_H, ETHER_TYPE, libc::ETH_P_IPV6 as u32), (BPF_H, IPV6_DESTINATION, 0xfe80)],
             host,
         );
-        for address in addresses {
-            let (ether_type, offset, octets) = match address {
-                IpAddr::V4(address) => {
-                    (libc::ETH_P_IP, IPV4_DESTINATION, address.octets().to_vec())
-                }
-                IpAddr::V6(address) => {
-                    (libc::ETH_P_IPV6, IPV6_DESTINATION, address.octets().to_vec())
-                }
-            };
-            let words = (offset..)
-                .step_by(4)
-                .zip(octets.as_chunks().0)
-                .map(|(at, word)| (BPF_W, at, u32::from_be_bytes(*word)));
-            program.end_if_all(
-                &[(BPF_H, ETHER_TYPE, ether_type as u32)]
-                    .into_iter()
-                    .chain(words)
-                    .collect::<Vec<_>>(),
-                host,
-            );
+        for &port in &core.tunnel_ports {
+            let datagram = [
+                (BPF_H, ETHER_TYPE, libc::ETH_P_IP as u32),
+                (BPF_B, IPV4_VERSION, 0x45),
+                (BPF_B, IPV4_PROTOCOL, libc::IPPROTO_UDP as u32),
+                (BPF_H, UDP_DESTINATION, port.into()),
+            ];
+            program.end_if_all(&datagram, engine);
         }
-        program.load(BPF_H, ETHER_TYPE).end_if(BPF_JEQ, libc::ETH_P_IP as u32, engine);
+        for (source, kind) in
+            core.source.iter().flat_map(|source| [1, 2, 3, 4].map(|k| (source, k)))
+        {
+            let error = [(BPF_B, IPV6_NEXT_HEADER, 58), (BPF_B, ICMPV6_TYPE, kind)];
+            program.end_if_all(&[&is_for((*source).into())[..], &error].concat(), PASS);
+        }
+        core.addresses.iter().for_each(|address| program.end_if_all(&is_for(*address), host));
+        program.load(BPF_H, ETHER_TYPE).end_if(BPF_JEQ, libc::ETH_P_MPLS_UC as u32, PASS);
+        program.end_if(BPF_JEQ, libc::ETH_P_IP as u32, engine);
         program.end_if(BPF_JEQ, libc::ETH_P_IPV6 as u32, engine).end(host);
         program
     }
@@ -99,4 +110,15 @@ impl Program {
         program.load(BPF_W, PACKET_MARK).end_if(BPF_JEQ, MARK, PASS).end(TC_ACT_SHOT);
         program
     }
+}
+
+/// The fields of a frame that is for an address.
+fn is_for(address: IpAddr) -> Vec<(u32, u32, u32)> {
+    let (ether_type, offset, octets) = match address {
+        IpAddr::V4(address) => (libc::ETH_P_IP, IPV4_DESTINATION, address.octets().to_vec()),
+        IpAddr::V6(address) => (libc::ETH_P_IPV6, IPV6_DESTINATION, address.octets().to_vec()),
+    };
+    let words = (offset..).step_by(4).zip(octets.as_chunks().0);
+    let words = words.map(|(at, word)| (BPF_W, at, u32::from_be_bytes(*word)));
+    [(BPF_H, ETHER_TYPE, ether_type as u32)].into_iter().chain(words).collect()
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use ipnet::IpNet;
 use sidway_fib::{Change, Entry, Interface, InterfaceId, Key, Link, TableId};
 
-use super::filters::{MARK, Side};
+use super::filters::{Core, MARK, Side};
 use super::forwarder::{Command, Handle};
 use super::gateways::Gateways;
 use crate::addresses::{self, Addresses, Placed};
@@ -21,6 +21,7 @@ pub(super) struct Ports {
     ports: BTreeMap<InterfaceId, Port>,
     gateways: Gateways,
     source: Option<Ipv6Addr>,
+    tunnel_ports: Vec<u16>,
     addresses: Addresses,
     /// The links that have our filters. At first, a router that was killed may have left them on
     /// any.
@@ -39,8 +40,8 @@ struct Port {
 struct Attachment {
     index: u32,
     socket: Arc<PacketSocket>,
-    /// The host's addresses as the filters have them.
-    host: Option<Vec<IpAddr>>,
+    /// What the filters were made of.
+    host: Option<Core>,
 }
 
 impl Port {
@@ -57,7 +58,10 @@ impl Ports {
     /// Returns whether the change concerns the ports.
     pub(super) fn apply(&mut self, change: &Change) -> bool {
         match change {
-            Change::Set(Entry::Settings(settings)) => self.source = settings.source,
+            Change::Set(Entry::Settings(settings)) => {
+                (self.source, self.tunnel_ports) =
+                    (settings.source, settings.domain.all_tunnel_ports().collect());
+            }
             Change::Set(Entry::Interface { id, interface }) => match self.ports.get_mut(id) {
                 Some(port) => {
                     port.attached.take_if(|_| port.interface.table != interface.table);
@@ -131,8 +135,9 @@ impl Ports {
             found.iter().filter(|a| !a.ours && !customers.contains(&a.index)).map(|a| a.address);
         let host: BTreeSet<_> =
             kept.chain(wanted.iter().map(|(_, address)| *address)).map(|own| own.addr()).collect();
-        let host: Vec<_> =
+        let addresses =
             host.into_iter().filter(|address| reachable_from_outside(*address)).collect();
+        let host = Core { addresses, source: self.source, tunnel_ports: self.tunnel_ports.clone() };
 
         let listed: BTreeSet<_> = self.located(&links).map(|(_, link)| link.index).collect();
         let before = self
@@ -214,7 +219,7 @@ impl Port {
     async fn attach(
         &mut self,
         link: &HostLink,
-        host: &[IpAddr],
+        host: &Core,
         netlink: &Netlink,
     ) -> Result<(), String> {
         if link.is_loopback {
@@ -229,13 +234,13 @@ impl Port {
                 Attachment { index: link.index, socket: Arc::new(socket), host: None }
             }
         };
-        if attached.host.as_deref().is_none_or(|old| self.is_core() && old != host) {
+        if attached.host.as_ref().is_none_or(|old| self.is_core() && old != host) {
             self.set_filters(&attached, host, netlink).await.map_err(|error| {
                 format!(
                     "cannot separate its traffic from the host's (tc clsact with cls_bpf): {error}"
                 )
             })?;
-            attached.host = Some(host.to_vec());
+            attached.host = Some(host.clone());
         }
         self.attached = Some(attached);
         if self.enabled.replace(link.index) != Some(link.index) && !link.enabled {
@@ -250,7 +255,7 @@ impl Port {
     async fn set_filters(
         &self,
         attached: &Attachment,
-        host: &[IpAddr],
+        host: &Core,
         netlink: &Netlink,
     ) -> io::Result<()> {
         let program = |side| match self.is_core() {

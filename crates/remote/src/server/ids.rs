@@ -4,8 +4,8 @@ use std::collections::HashMap;
 
 use sidway_fib::bridging::{self, Attachment, CircuitId, Location};
 use sidway_fib::{
-    Endpoint, Entry, Fate, GroupId, InterfaceId, Key, NextHop, Outcome, PolicyId, SteeringId,
-    TableId,
+    Endpoint, Entry, Fate, GroupId, InterfaceId, Key, LabelAction, NextHop, Outcome, PolicyId,
+    SteeringId, TableId,
 };
 
 use crate::wire::Fault;
@@ -82,6 +82,10 @@ impl Ids {
             Entry::Settings(_) | Entry::Table { .. } | Entry::Policy { .. } => Ok(()),
             Entry::Interface { interface, .. } if interface.table == TableId::BRIDGED => Ok(()),
             Entry::Bridging(entry) => self.translate_bridging(entry),
+            Entry::Label { action: LabelAction::Pop, .. } => Ok(()),
+            Entry::Label { action: LabelAction::Forward { to, .. }, .. } => {
+                self.refer(Kind::Interface, &mut to.interface.0)
+            }
             Entry::Interface { interface, .. } => self.refer(Kind::Table, &mut interface.table.0),
             Entry::Steering { policy, .. } => {
                 policy.iter_mut().try_for_each(|PolicyId(id)| self.refer(Kind::Policy, id))
@@ -95,13 +99,21 @@ impl Ids {
                     .try_for_each(|id| self.refer(Kind::Group, &mut id.0))
             }
             Entry::Sid { endpoint, .. } => match endpoint {
-                Endpoint::Node { .. } => Ok(()),
-                Endpoint::Adjacency { interface, .. }
-                | Endpoint::CrossConnect { interface, .. } => {
+                Endpoint::Node { .. }
+                | Endpoint::Labels { .. }
+                | Endpoint::Tunnel { .. }
+                | Endpoint::CarriedLabels
+                | Endpoint::CarriedTunnel => Ok(()),
+                Endpoint::Adjacency { neighbors, .. } => neighbors
+                    .iter_mut()
+                    .try_for_each(|to| self.refer(Kind::Interface, &mut to.interface.0)),
+                Endpoint::CrossConnect { interface, .. } => {
                     self.refer(Kind::Interface, &mut interface.0)
                 }
                 Endpoint::Binding { policy, .. } => self.refer(Kind::Policy, &mut policy.0),
-                Endpoint::Table { table, .. } => self.refer(Kind::Table, &mut table.0),
+                Endpoint::Table { table, .. } | Endpoint::Lookup { table, .. } => {
+                    self.refer(Kind::Table, &mut table.0)
+                }
                 Endpoint::Bridging(endpoint) => match endpoint {
                     bridging::Endpoint::Circuit(id) => self.refer(Kind::Circuit, &mut id.0),
                     bridging::Endpoint::Vlans(id) => self.refer(Kind::Pseudowire, &mut id.0),
@@ -208,7 +220,7 @@ pub(super) fn is_owned(key: Key) -> bool {
 /// Its own, or its owner's.
 pub(super) fn id_in(key: &mut Key) -> Option<(Kind, &mut u32)> {
     match key {
-        Key::Settings | Key::Sid(_) => None,
+        Key::Settings | Key::Label(_) | Key::Sid(_) => None,
         Key::Table(TableId(id)) | Key::Route(TableId(id), _) => Some((Kind::Table, id)),
         Key::Interface(InterfaceId(id)) => Some((Kind::Interface, id)),
         Key::Policy(PolicyId(id)) => Some((Kind::Policy, id)),

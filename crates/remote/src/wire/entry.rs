@@ -8,28 +8,32 @@ use sidway_api::dataplane::{
     dataplane_entry as entry, dataplane_hop as hop, dataplane_key as key,
 };
 use sidway_fib::{
-    Change, Encapsulation, Entry, GroupId, Interface, InterfaceId, Key, MOST_SEGMENTS, NextHop,
-    Policy, PolicyId, SegmentList, Service, Settings, SteeringId, TableId,
+    Change, Domain, Encapsulation, Entry, GroupId, Interface, InterfaceId, Key, MOST_SEGMENTS,
+    NextHop, Policy, PolicyId, Segment, SegmentList, Service, Settings, SteeringId, TableId,
 };
 
 use super::{
-    Fault, Wire, known, parse, parse_all, parse_optional, parse_prefix, quoted, read_all, sid,
-    texts, write_all,
+    Fault, Wire, known, narrow, parse, parse_all, parse_optional, parse_prefix, quoted, read_all,
+    sid, srh, texts, write_all,
 };
 
 const LONGEST_NAME: usize = 255;
 
 impl Wire<DataplaneChange> for Change {
     fn write(self) -> DataplaneChange {
+        let requires =
+            if let Self::Set(entry) = &self { srh::required_features(entry) } else { Vec::new() };
         let operation = match self {
             Self::Set(entry) => Operation::Set(entry.write()),
             Self::Remove(key) => Operation::Remove(key.write()),
         };
-        DataplaneChange { operation: Some(operation), requires: Vec::new() }
+        DataplaneChange { operation: Some(operation), requires }
     }
 
     fn read(change: DataplaneChange) -> Result<Self, Fault> {
-        if let Some(feature) = change.requires.first() {
+        if let Some(feature) =
+            change.requires.iter().find(|name| !srh::FEATURES.contains(&name.as_str()))
+        {
             return Err(format!("requires: the feature {} is not known here", quoted(feature)));
         }
         match known("change", change.operation)? {
@@ -51,6 +55,7 @@ impl Wire<DataplaneKey> for Key {
             Self::Route(table, prefix) => {
                 key::Kind::Route(key::Route { table: table.0, prefix: prefix.to_string() })
             }
+            Self::Label(label) => key::Kind::Label(label),
             Self::Sid(prefix) => key::Kind::Sid(prefix.to_string()),
             Self::Bridging(key) => key::Kind::Bridging(key.write()),
         };
@@ -69,6 +74,7 @@ impl Wire<DataplaneKey> for Key {
                 Self::Route(TableId(route.table), parse_prefix(&route.prefix)?)
             }
             key::Kind::Bridging(key) => Self::Bridging(Wire::read(key)?),
+            key::Kind::Label(label) => Self::Label(label),
             key::Kind::Sid(prefix) => Self::Sid(parse_prefix(&prefix)?),
         })
     }
@@ -92,6 +98,7 @@ impl Wire<DataplaneEntry> for Entry {
                 id: id.0,
                 lists: write_all(policy.lists),
                 omit_last_segment: policy.omit_last_segment,
+                tag: policy.tag.into(),
             }),
             Self::Steering { id, policy } => {
                 entry::Kind::Steering(entry::Steering { id: id.0, policy: policy.map(|id| id.0) })
@@ -108,6 +115,7 @@ impl Wire<DataplaneEntry> for Entry {
                     for_host,
                 })
             }
+            Self::Label { label, action } => entry::Kind::Label(srh::write_label(label, action)),
             Self::Sid { prefix, endpoint } => entry::Kind::Sid(sid::write(prefix, &endpoint)),
             Self::Bridging(entry) => entry::Kind::Bridging(entry.write()),
         };
@@ -135,10 +143,16 @@ impl Wire<DataplaneEntry> for Entry {
                     },
                 }
             }
-            entry::Kind::Policy(entry::Policy { id, lists, omit_last_segment }) => Self::Policy {
-                id: PolicyId(id),
-                policy: Policy { lists: read_all(lists)?, omit_last_segment },
-            },
+            entry::Kind::Policy(entry::Policy { id, lists, omit_last_segment, tag }) => {
+                Self::Policy {
+                    id: PolicyId(id),
+                    policy: Policy {
+                        lists: read_all(lists)?,
+                        omit_last_segment,
+                        tag: narrow("tag", tag)?,
+                    },
+                }
+            }
             entry::Kind::Steering(entry::Steering { id, policy }) => {
                 Self::Steering { id: SteeringId(id), policy: policy.map(PolicyId) }
             }
@@ -162,6 +176,7 @@ impl Wire<DataplaneEntry> for Entry {
                 for_host: route.for_host,
             },
             entry::Kind::Bridging(entry) => Self::Bridging(Wire::read(entry)?),
+            entry::Kind::Label(label) => srh::read_label(label)?,
             entry::Kind::Sid(sid) => {
                 Self::Sid { prefix: parse_prefix(&sid.prefix)?, endpoint: sid::read(sid)? }
             }
@@ -176,7 +191,12 @@ impl Wire<entry::Settings> for Settings {
             Encapsulation::Full => DataplaneEncapsulation::Full,
         };
         let source = self.source.map(|source| source.to_string());
-        entry::Settings { source, encapsulation: encapsulation.into() }
+        let domain = Some(self.domain).filter(|domain| *domain != Domain::default());
+        entry::Settings {
+            source,
+            encapsulation: encapsulation.into(),
+            domain: domain.map(Domain::write),
+        }
     }
 
     fn read(settings: entry::Settings) -> Result<Self, Fault> {
@@ -185,20 +205,37 @@ impl Wire<entry::Settings> for Settings {
             DataplaneEncapsulation::Full => Encapsulation::Full,
             DataplaneEncapsulation::Unspecified => known("encapsulation", None)?,
         };
-        Ok(Self { source: parse_optional("source", settings.source)?, encapsulation })
+        let domain = settings.domain.map(Domain::read).transpose()?.unwrap_or_default();
+        Ok(Self { source: parse_optional("source", settings.source)?, encapsulation, domain })
     }
 }
 
 impl Wire<entry::policy::SegmentList> for SegmentList {
     fn write(self) -> entry::policy::SegmentList {
-        entry::policy::SegmentList { weight: self.weight, segments: texts(self.segments) }
+        let (addresses, mut structures): (Vec<_>, Vec<_>) =
+            self.segments.iter().map(|segment| (segment.address, segment.structure)).unzip();
+        if structures.iter().all(Option::is_none) {
+            structures.clear();
+        }
+        entry::policy::SegmentList {
+            weight: self.weight,
+            segments: texts(addresses),
+            structures: write_all(structures),
+        }
     }
 
     fn read(list: entry::policy::SegmentList) -> Result<Self, Fault> {
         if list.weight == 0 {
             return Err("weight: it must not be zero".to_owned());
         }
-        Ok(Self { weight: list.weight, segments: read_segments(&list.segments, MOST_SEGMENTS)? })
+        if ![0, list.segments.len()].contains(&list.structures.len()) {
+            return Err("structures: there must be none, or one for each segment".to_owned());
+        }
+        let mut structures = read_all::<Option<_>, _>(list.structures)?.into_iter();
+        let segments = read_segments(&list.segments, MOST_SEGMENTS)?.into_iter();
+        let segments =
+            segments.map(|address| Segment { address, structure: structures.next().flatten() });
+        Ok(Self { weight: list.weight, segments: segments.collect() })
     }
 }
 
@@ -256,14 +293,20 @@ impl Wire<DataplaneHop> for NextHop {
 
 impl Wire<hop::steer::Service> for Service {
     fn write(self) -> hop::steer::Service {
-        hop::steer::Service { sid: self.sid.to_string(), locator_bits: self.locator_bits.into() }
+        hop::steer::Service {
+            sid: self.sid.to_string(),
+            locator_bits: self.locator_bits.into(),
+            structure: self.structure.map(|known| Some(known).write()),
+        }
     }
 
     fn read(service: hop::steer::Service) -> Result<Self, Fault> {
         match service.locator_bits {
-            bits @ ..=128 => {
-                Ok(Self { sid: parse("sid", &service.sid)?, locator_bits: bits as u8 })
-            }
+            bits @ ..=128 => Ok(Self {
+                sid: parse("sid", &service.sid)?,
+                locator_bits: bits as u8,
+                structure: Wire::read(service.structure.unwrap_or_default())?,
+            }),
             bits => Err(format!("locator_bits: {bits} is more than a SID has")),
         }
     }

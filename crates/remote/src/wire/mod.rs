@@ -7,6 +7,7 @@ mod entry;
 mod learned;
 mod report;
 mod sid;
+mod srh;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;

@@ -1,7 +1,6 @@
 //! SIDs, whose behaviours and flavours travel by name.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
 
 use ipnet::Ipv6Net;
 use sidway_api::dataplane::dataplane_capabilities::Behavior;
@@ -9,55 +8,39 @@ use sidway_api::dataplane::dataplane_entry::Sid;
 use sidway_api::dataplane::dataplane_hop::Forward;
 use sidway_fib::bridging::{BridgeId, CircuitId, Endpoint as Frames, PseudowireId};
 use sidway_fib::{
-    BEHAVIORS, Capabilities, Encapsulation, Endpoint, Flavors, InterfaceId, Payload, PolicyId,
-    TableId,
+    BEHAVIORS, Capabilities, Compression, Encapsulation, Endpoint, Flavors, Ipv4Tunnel, Neighbor,
+    Payload, PolicyId, TableId,
 };
 
-use super::{Fault, parse_optional, quoted};
+use super::srh::check_labels;
+use super::{Fault, Wire, narrow, parse_optional, quoted, read_all};
 
 /// Stands between a behaviour and a flavour in the names of [`BEHAVIORS`].
 const WITH: &str = " with ";
 
-fn names(endpoint: &Endpoint) -> (&'static str, Vec<&'static str>) {
-    let (behavior, Flavors { psp, usd }) = match *endpoint {
-        Endpoint::Node { flavors } => ("End", flavors),
-        Endpoint::Adjacency { flavors, .. } => ("End.X", flavors),
-        Endpoint::Binding { encapsulation, .. } => match encapsulation {
-            Encapsulation::Full => ("End.B6.Encaps", Flavors::default()),
-            Encapsulation::Reduced => ("End.B6.Encaps.Red", Flavors::default()),
-        },
-        Endpoint::Table { payload, .. } => match payload {
-            Payload::Ipv4 => ("End.DT4", Flavors::default()),
-            Payload::Ipv6 => ("End.DT6", Flavors::default()),
-            Payload::Ip => ("End.DT46", Flavors::default()),
-        },
-        Endpoint::CrossConnect { payload, .. } => match payload {
-            Payload::Ipv4 => ("End.DX4", Flavors::default()),
-            Payload::Ipv6 => ("End.DX6", Flavors::default()),
-            Payload::Ip => ("End.DX46", Flavors::default()),
-        },
-        Endpoint::Bridging(endpoint) => (endpoint.behavior(), Flavors::default()),
-    };
-    (behavior, [psp.then_some("psp"), usd.then_some("usd")].into_iter().flatten().collect())
-}
-
 pub(super) fn write(prefix: Ipv6Net, endpoint: &Endpoint) -> Sid {
-    let (behavior, flavors) = names(endpoint);
+    let (behavior, flavors) = endpoint.names();
+    let compression = endpoint.flavors().and_then(|flavors| flavors.compression);
     let mut sid = Sid {
         prefix: prefix.to_string(),
         behavior: behavior.to_owned(),
         flavors: super::texts(flavors),
+        block_bits: compression.map(|(_, bits)| bits.into()),
         ..Sid::default()
     };
     match *endpoint {
-        Endpoint::Node { .. } => {}
-        Endpoint::Adjacency { interface, gateway, .. }
-        | Endpoint::CrossConnect { interface, gateway, .. } => {
-            sid.next_hop =
-                Some(Forward { interface: interface.0, gateway: Some(gateway.to_string()) });
+        Endpoint::Node { .. } | Endpoint::CarriedLabels | Endpoint::CarriedTunnel => {}
+        Endpoint::Adjacency { ref neighbors, .. } => {
+            let mut hops = neighbors.iter().map(|neighbor| neighbor.write());
+            (sid.next_hop, sid.more_next_hops) = (hops.next(), hops.collect());
+        }
+        Endpoint::CrossConnect { interface, gateway, .. } => {
+            sid.next_hop = Some(Neighbor { interface, gateway }.write());
         }
         Endpoint::Binding { policy, .. } => sid.policy = Some(policy.0),
-        Endpoint::Table { table, .. } => sid.table = Some(table.0),
+        Endpoint::Labels { ref stack, .. } => sid.labels.clone_from(stack),
+        Endpoint::Tunnel { tunnel, .. } => sid.tunnel = Some(tunnel.pack().to_string()),
+        Endpoint::Table { table, .. } | Endpoint::Lookup { table, .. } => sid.table = Some(table.0),
         Endpoint::Bridging(Frames::Circuit(id)) => sid.circuit = Some(id.0),
         Endpoint::Bridging(Frames::Vlans(id)) => sid.pseudowire = Some(id.0),
         Endpoint::Bridging(Frames::Unicast(id)) => sid.bridge = Some(id.0),
@@ -69,24 +52,19 @@ pub(super) fn write(prefix: Ipv6Net, endpoint: &Endpoint) -> Sid {
 }
 
 pub(super) fn read(sid: Sid) -> Result<Endpoint, Fault> {
-    let Sid { behavior, flavors, next_hop, .. } = sid;
-    let numbers = [
-        ("table", sid.table),
-        ("policy", sid.policy),
-        ("circuit", sid.circuit),
-        ("pseudowire", sid.pseudowire),
-        ("bridge", sid.bridge),
-        ("argument_bits", sid.argument_bits),
-    ];
-    let mut arguments = Arguments { behavior: &behavior, flavors, next_hop, numbers };
+    let (behavior, mut arguments) = (sid.behavior.clone(), Arguments(sid));
     let endpoint = match behavior.as_str() {
-        "End" => Endpoint::Node { flavors: arguments.flavors() },
+        "End" => Endpoint::Node { flavors: arguments.flavors()? },
         "End.X" => {
-            let (interface, gateway) = arguments.next_hop()?;
-            Endpoint::Adjacency { interface, gateway, flavors: arguments.flavors() }
+            Endpoint::Adjacency { neighbors: arguments.neighbors()?, flavors: arguments.flavors()? }
         }
+        "End.T" => Endpoint::Lookup { table: arguments.table_id()?, flavors: arguments.flavors()? },
         "End.B6.Encaps" => arguments.binding(Encapsulation::Full)?,
         "End.B6.Encaps.Red" => arguments.binding(Encapsulation::Reduced)?,
+        "End.BM" => Endpoint::Labels { stack: arguments.labels()?, flavors: arguments.flavors()? },
+        "End.B4" => Endpoint::Tunnel { tunnel: arguments.tunnel()?, flavors: arguments.flavors()? },
+        "End.M" => Endpoint::CarriedLabels,
+        "End.4" => Endpoint::CarriedTunnel,
         "End.DT4" => arguments.table(Payload::Ipv4)?,
         "End.DT6" => arguments.table(Payload::Ipv6)?,
         "End.DT46" => arguments.table(Payload::Ip)?,
@@ -104,38 +82,59 @@ pub(super) fn read(sid: Sid) -> Result<Endpoint, Fault> {
 }
 
 /// A behaviour takes what it understands, and nothing may be left over.
-struct Arguments<'a> {
-    behavior: &'a str,
-    flavors: Vec<String>,
-    next_hop: Option<Forward>,
-    numbers: [(&'static str, Option<u32>); 6],
-}
+struct Arguments(Sid);
 
-impl Arguments<'_> {
-    fn flavors(&mut self) -> Flavors {
-        let mut take = |name| self.flavors.extract_if(.., |flavor| flavor == name).count() > 0;
-        Flavors { psp: take("psp"), usd: take("usd") }
+impl Arguments {
+    fn flavors(&mut self) -> Result<Flavors, Fault> {
+        let mut take =
+            |name: &str| self.0.flavors.extract_if(.., |flavor| flavor == name).count() > 0;
+        let [psp, usp, usd] = ["psp", "usp", "usd"].map(&mut take);
+        let compression =
+            Compression::ALL.into_iter().find(|flavor| take(flavor.name())).map(|flavor| {
+                let bits = self.0.block_bits.take().ok_or_else(|| self.needs("block_bits"))?;
+                Ok::<_, Fault>((flavor, narrow("block_bits", bits)?))
+            });
+        Ok(Flavors { psp, usp, usd, compression: compression.transpose()? })
     }
 
-    fn next_hop(&mut self) -> Result<(InterfaceId, IpAddr), Fault> {
-        let hop = self.next_hop.take().ok_or_else(|| self.needs("next_hop"))?;
-        let gateway = parse_optional("gateway", hop.gateway)?;
-        Ok((InterfaceId(hop.interface), gateway.ok_or_else(|| self.needs("gateway"))?))
+    fn next_hop(&mut self) -> Result<Neighbor, Fault> {
+        match self.0.next_hop.take().ok_or_else(|| self.needs("next_hop"))? {
+            Forward { gateway: None, .. } => Err(self.needs("gateway")),
+            hop => Neighbor::read(hop),
+        }
+    }
+
+    fn neighbors(&mut self) -> Result<Vec<Neighbor>, Fault> {
+        Ok([vec![self.next_hop()?], read_all(std::mem::take(&mut self.0.more_next_hops))?].concat())
     }
 
     fn cross_connect(&mut self, payload: Payload) -> Result<Endpoint, Fault> {
-        let (interface, gateway) = self.next_hop()?;
+        let Neighbor { interface, gateway } = self.next_hop()?;
         Ok(Endpoint::CrossConnect { payload, interface, gateway })
     }
 
+    fn table_id(&mut self) -> Result<TableId, Fault> {
+        self.number("table").map(TableId)
+    }
+
     fn table(&mut self, payload: Payload) -> Result<Endpoint, Fault> {
-        let table = self.number("table")?;
-        Ok(Endpoint::Table { payload, table: TableId(table) })
+        Ok(Endpoint::Table { payload, table: self.table_id()? })
     }
 
     fn binding(&mut self, encapsulation: Encapsulation) -> Result<Endpoint, Fault> {
         let policy = self.number("policy")?;
-        Ok(Endpoint::Binding { policy: PolicyId(policy), encapsulation })
+        Ok(Endpoint::Binding { policy: PolicyId(policy), encapsulation, flavors: self.flavors()? })
+    }
+
+    fn labels(&mut self) -> Result<Vec<u32>, Fault> {
+        check_labels(self.0.labels.iter())?;
+        let labels = std::mem::take(&mut self.0.labels);
+        if labels.is_empty() { Err(self.needs("labels")) } else { Ok(labels) }
+    }
+
+    fn tunnel(&mut self) -> Result<Ipv4Tunnel, Fault> {
+        let entry = parse_optional("tunnel", self.0.tunnel.take())?;
+        entry.and_then(Ipv4Tunnel::unpack).ok_or_else(|| self.needs("tunnel"))
     }
 
     fn flood(&mut self) -> Result<Endpoint, Fault> {
@@ -147,23 +146,43 @@ impl Arguments<'_> {
         }
     }
 
+    fn numbers(&mut self) -> [(&'static str, &mut Option<u32>); 7] {
+        let sid = &mut self.0;
+        [
+            ("table", &mut sid.table),
+            ("policy", &mut sid.policy),
+            ("circuit", &mut sid.circuit),
+            ("pseudowire", &mut sid.pseudowire),
+            ("bridge", &mut sid.bridge),
+            ("argument_bits", &mut sid.argument_bits),
+            ("block_bits", &mut sid.block_bits),
+        ]
+    }
+
     fn number(&mut self, field: &str) -> Result<u32, Fault> {
-        let place = self.numbers.iter_mut().find(|(name, _)| *name == field);
+        let place = self.numbers().into_iter().find(|(name, _)| *name == field);
         place.and_then(|(_, number)| number.take()).ok_or_else(|| self.needs(field))
     }
 
     fn needs(&self, field: &str) -> Fault {
-        format!("{field}: {} needs one", self.behavior)
+        format!("{field}: {} needs one", self.0.behavior)
     }
 
-    fn finish(self) -> Result<(), Fault> {
-        let behavior = self.behavior;
-        if let Some(flavor) = self.flavors.first() {
+    fn finish(mut self) -> Result<(), Fault> {
+        let (sid, behavior) = (&self.0, &self.0.behavior);
+        if let Some(flavor) = sid.flavors.first() {
             return Err(format!("flavors: {} is not known here for {behavior}", quoted(flavor)));
         }
-        let left = self.numbers.iter().filter_map(|(field, number)| number.map(|_| *field));
-        let first = left.chain(self.next_hop.map(|_| "next_hop")).next();
-        first.map_or(Ok(()), |field| Err(format!("{field}: {behavior} takes none")))
+        let lists = [
+            ("next_hop", sid.next_hop.is_some()),
+            ("more_next_hops", !sid.more_next_hops.is_empty()),
+            ("labels", !sid.labels.is_empty()),
+            ("tunnel", sid.tunnel.is_some()),
+        ];
+        let behavior = behavior.clone();
+        let numbers = self.numbers().map(|(field, number)| (field, number.is_some()));
+        let first = numbers.into_iter().chain(lists).find(|(_, is_left)| *is_left);
+        first.map_or(Ok(()), |(field, _)| Err(format!("{field}: {behavior} takes none")))
     }
 }
 
@@ -178,9 +197,7 @@ fn spelled<'a>(
 }
 
 pub(crate) fn require_support(endpoint: &Endpoint, backend: &Capabilities) -> Result<(), Fault> {
-    let (behavior, flavors) = names(endpoint);
-    let lacking = spelled(behavior, &flavors).find(|name| !backend.behaviors.contains(name));
-    lacking.map_or(Ok(()), |name| Err(format!("this dataplane has no {name}")))
+    backend.lacking(endpoint).map_or(Ok(()), |name| Err(format!("this dataplane has no {name}")))
 }
 
 pub(crate) fn write_behaviors(names: &BTreeSet<String>) -> Vec<Behavior> {

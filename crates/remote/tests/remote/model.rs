@@ -8,9 +8,17 @@ use crate::rig::*;
 fn every_entry() -> Vec<Entry> {
     let (red, core, policy) = (TableId(1), InterfaceId(1), PolicyId(1));
     let (gateway, sid) = (of("fe80::2"), of("fc00:0:2:40::"));
+    let compression = Some(Compression::Next);
+    let structure =
+        Some(Structure { block_bits: 32, csid_bits: 16, argument_bits: 80, compression });
+    let (plain, to) =
+        (Segment { address: sid, structure: None }, Neighbor { interface: core, gateway });
     let lists = vec![
-        SegmentList { weight: 1, segments: vec![of("fc00:0:3::")] },
-        SegmentList { weight: u32::MAX, segments: vec![sid; MOST_SEGMENTS] },
+        SegmentList {
+            weight: 1,
+            segments: vec![Segment { address: of("fc00:0:3::"), structure }, plain],
+        },
+        SegmentList { weight: u32::MAX, segments: vec![plain; MOST_SEGMENTS] },
     ];
     let hops = vec![
         NextHop::Local,
@@ -20,7 +28,7 @@ fn every_entry() -> Vec<Entry> {
         NextHop::Encapsulate { segments: vec![sid; MOST_SEGMENTS + 1] },
         NextHop::Steer {
             steering: SteeringId(1),
-            service: Some(Service { sid, locator_bits: 48 }),
+            service: Some(Service { sid, locator_bits: 48, structure }),
         },
         NextHop::Steer { steering: SteeringId(2), service: None },
         NextHop::Lookup(red),
@@ -28,18 +36,39 @@ fn every_entry() -> Vec<Entry> {
     ];
     let mut endpoints = Vec::new();
     for (psp, usd) in [(false, false), (true, false), (false, true), (true, true)] {
-        let flavors = Flavors { psp, usd };
+        let flavors = Flavors { psp, usd, ..Flavors::default() };
         endpoints.push(Endpoint::Node { flavors });
-        endpoints.push(Endpoint::Adjacency { interface: core, gateway, flavors });
+        endpoints.push(Endpoint::Adjacency {
+            neighbors: vec![Neighbor { interface: core, gateway }],
+            flavors,
+        });
     }
     for encapsulation in [Encapsulation::Full, Encapsulation::Reduced] {
-        endpoints.push(Endpoint::Binding { policy, encapsulation });
+        endpoints.push(Endpoint::Binding { policy, encapsulation, flavors: Flavors::default() });
     }
     for payload in [Payload::Ipv4, Payload::Ipv6] {
         endpoints.push(Endpoint::CrossConnect { payload, interface: InterfaceId(2), gateway });
         endpoints.push(Endpoint::Table { payload, table: red });
     }
     endpoints.push(Endpoint::Table { payload: Payload::Ip, table: TableId::GLOBAL });
+    for (flavor, vni) in Compression::ALL.into_iter().zip([None, Some(0xff_ffff)].repeat(2)) {
+        let flavors = Flavors { compression: Some((flavor, 32)), ..Flavors::default() };
+        let tunnel = Ipv4Tunnel { source: of("192.0.2.1:1"), destination: of("192.0.2.2:2"), vni };
+        endpoints.push(Endpoint::Adjacency { neighbors: vec![to; 3], flavors });
+        endpoints.push(Endpoint::Lookup { table: red, flavors: Flavors { usp: true, ..flavors } });
+        endpoints.push(Endpoint::Labels { stack: vec![16, 0xf_ffff], flavors });
+        endpoints.extend(flavor.is_general().then_some(Endpoint::Tunnel { tunnel, flavors }));
+    }
+    endpoints.extend([Endpoint::CarriedLabels, Endpoint::CarriedTunnel]);
+    let keys = vec![HmacKey { id: 7, secret: "seven".to_owned() }];
+    let domain = Domain {
+        upper_layers: vec![UpperLayer::Udp],
+        trusted_sources: vec![of("fc00::/16")],
+        hmac: Hmac { keys, sign: Some(7), require: true, format: HmacFormat::Linux },
+        generalized: true,
+        tunnel_ports: vec![6080],
+        vxlan_vnis: vec![100],
+    };
     let external = Interface {
         name: "core".to_owned(),
         table: TableId::GLOBAL,
@@ -47,12 +76,12 @@ fn every_entry() -> Vec<Entry> {
         boundary: Some(vec![of("fc00::/32")]),
     };
     let mut entries = vec![
-        Entry::Settings(Settings { source: Some(sid), encapsulation: Encapsulation::Full }),
+        Entry::Settings(Settings { source: Some(sid), encapsulation: Encapsulation::Full, domain }),
         table(0, "global"),
         table(1, "red"),
         Entry::Interface { id: core, interface: external },
         interface(2, "eth2", 1),
-        Entry::Policy { id: policy, policy: Policy { lists, omit_last_segment: true } },
+        Entry::Policy { id: policy, policy: Policy { lists, omit_last_segment: true, tag: 7 } },
         Entry::Policy { id: PolicyId(2), policy: Policy::default() },
         Entry::Steering { id: SteeringId(1), policy: Some(policy) },
         Entry::Steering { id: SteeringId(2), policy: None },
@@ -66,6 +95,9 @@ fn every_entry() -> Vec<Entry> {
             for_host: true,
         },
         route(1, "0.0.0.0/0", 2),
+        Entry::Label { label: 16, action: LabelAction::Pop },
+        Entry::Label { label: 17, action: LabelAction::Forward { to, label: None } },
+        Entry::Label { label: 18, action: LabelAction::Forward { to, label: Some(0) } },
     ];
     entries.extend((1..).zip(endpoints).map(|(function, endpoint)| Entry::Sid {
         prefix: of(&format!("fc00:0:1:{function:x}::/64")),
@@ -188,9 +220,9 @@ async fn each_refusal_has_its_place_and_its_cause() {
         (group(3, NextHop::Discard), ""),
         (route(5, "10.2.0.0/16", 3), "the table is full"),
         (route(5, "10.3.0.0/16", 3), ""),
-        (sid(Endpoint::Node { flavors: Flavors { psp: true, usd: false } }), ""),
+        (sid(Endpoint::Node { flavors: Flavors { psp: true, ..Flavors::default() } }), ""),
         (
-            sid(Endpoint::Node { flavors: Flavors { psp: true, usd: true } }),
+            sid(Endpoint::Node { flavors: Flavors { psp: true, usd: true, ..Flavors::default() } }),
             "this dataplane has no End with USD",
         ),
         (

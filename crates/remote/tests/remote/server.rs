@@ -92,8 +92,9 @@ async fn assert_refused(cases: Vec<(DataplaneChange, &str)>) {
 
 #[tokio::test(flavor = "local")]
 async fn what_is_newer_is_refused_and_never_misread() {
-    let settings =
-        |encapsulation| set(entry::Kind::Settings(entry::Settings { source: None, encapsulation }));
+    let settings = |encapsulation| {
+        set(entry::Kind::Settings(entry::Settings { source: None, encapsulation, domain: None }))
+    };
     assert_refused(vec![
         (newer(), "this kind of change is not known here"),
         (change(Operation::Set(newer())), "this kind of entry is not known here"),
@@ -126,13 +127,20 @@ async fn a_change_that_breaks_the_model_is_refused_with_its_field() {
         }))
     };
     let policy = |weight, count| {
-        let list =
-            entry::policy::SegmentList { weight, segments: vec!["fc00::".to_owned(); count] };
+        let list = entry::policy::SegmentList {
+            weight,
+            segments: vec!["fc00::".to_owned(); count],
+            structures: Vec::new(),
+        };
         set(entry::Kind::Policy(entry::Policy { lists: vec![list], ..Default::default() }))
     };
     let one = |kind| hops(vec![DataplaneHop { kind: Some(kind) }]);
     let segments = |segments| one(hop::Kind::Encapsulate(hop::Encapsulate { segments }));
-    let service = Some(hop::steer::Service { sid: "fc00::".to_owned(), locator_bits: 256 + 48 });
+    let service = Some(hop::steer::Service {
+        sid: "fc00::".to_owned(),
+        locator_bits: 256 + 48,
+        structure: None,
+    });
     assert_refused(vec![
         (route(0, "10.0.0.0"), r#"prefix: "10.0.0.0" is not an address with a length"#),
         (route(0, "10.0.0.1/24"), "prefix: 10.0.0.1/24 has bits set beyond its length"),

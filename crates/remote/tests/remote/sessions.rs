@@ -26,7 +26,7 @@ fn way(entries: &Entries, vrf: &str, prefix: &str) -> String {
             let Entry::Policy { policy, .. } = &entries[&Key::Policy(policy.unwrap())] else {
                 panic!()
             };
-            policy.lists[0].segments[0].to_string()
+            policy.lists[0].segments[0].address.to_string()
         }
         _ => panic!("{hops:?}"),
     }
@@ -34,11 +34,15 @@ fn way(entries: &Entries, vrf: &str, prefix: &str) -> String {
 
 /// A VRF whose entries of every kind have the id `id`, but for a second group.
 fn vrf(name: &str, id: u32, segment: &str) -> Vec<Entry> {
-    let lists = vec![SegmentList { weight: 1, segments: vec![of(segment)] }];
+    let lists =
+        vec![SegmentList { weight: 1, segments: vec![of::<std::net::Ipv6Addr>(segment).into()] }];
     vec![
         table(id, name),
         interface(id, &format!("to-{name}"), id),
-        Entry::Policy { id: PolicyId(id), policy: Policy { lists, omit_last_segment: false } },
+        Entry::Policy {
+            id: PolicyId(id),
+            policy: Policy { lists, omit_last_segment: false, tag: 0 },
+        },
         Entry::Steering { id: SteeringId(id), policy: Some(PolicyId(id)) },
         group(id, NextHop::Attached(InterfaceId(id))),
         group(10 + id, NextHop::Steer { steering: SteeringId(id), service: None }),

@@ -57,7 +57,7 @@ impl Heard {
 
     pub(super) fn way(&self) -> Result<Way, Unusable> {
         let sid = self.sid()?;
-        Ok(Way { service: service(sid.sid, sid.structure), wish: Wish::of(&self.path.attributes) })
+        Ok(Way { service: service(sid.sid, Some(sid)), wish: Wish::of(&self.path.attributes) })
     }
 
     fn version(&self) -> impl Eq + use<> {

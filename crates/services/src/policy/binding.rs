@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::net::Ipv6Addr;
 
 use ipnet::Ipv6Net;
-use sidway_fib::{Encapsulation, Endpoint, PolicyId};
+use sidway_fib::{Encapsulation, Endpoint, Flavors, PolicyId};
 use sidway_wire::{Behavior, PolicyKey};
 
 use super::{BindingSid, Candidate, Policies, Policy};
@@ -140,7 +140,8 @@ impl Services {
             if let (Some(policy), Ok(prefix), Some(encapsulation)) =
                 (id, binding.sid, binding_encapsulation(binding.behavior))
             {
-                let endpoint = Endpoint::Binding { policy, encapsulation };
+                let endpoint =
+                    Endpoint::Binding { policy, encapsulation, flavors: Flavors::default() };
                 self.sids.bind(prefix, key, *binding, endpoint, &mut self.fib);
                 served.push(prefix);
             }

@@ -7,6 +7,8 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 use sidway_wire::{Behavior, CandidatePath, ParseError, PolicyKey, SegmentList};
 
+use super::WrittenSegment;
+
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct PolicyConfig {
@@ -14,7 +16,7 @@ pub struct PolicyConfig {
     pub endpoint: IpAddr,
     pub name: Option<String>,
     /// The short form of one candidate path, with `preference`.
-    pub segments: Option<Vec<Ipv6Addr>>,
+    pub segments: Option<Vec<WrittenSegment>>,
     pub preference: Option<u32>,
     #[serde(default, rename = "candidate-path")]
     pub candidate_paths: Vec<CandidateConfig>,
@@ -23,6 +25,8 @@ pub struct PolicyConfig {
     #[serde(default)]
     pub drop_upon_invalid: bool,
     pub omit_last_segment: Option<bool>,
+    /// For the SRH.
+    pub tag: Option<u16>,
     /// The router ids of those who are to use it. They get it over BGP.
     #[serde(default)]
     pub headends: Vec<Ipv4Addr>,
@@ -38,7 +42,7 @@ pub struct CandidateConfig {
     pub preference: Option<u32>,
     pub discriminator: Option<u32>,
     /// The short form of one segment list.
-    pub segments: Option<Vec<Ipv6Addr>>,
+    pub segments: Option<Vec<WrittenSegment>>,
     #[serde(rename = "segment-list")]
     pub segment_lists: Vec<ListConfig>,
     /// In place of the policy's.
@@ -48,7 +52,7 @@ pub struct CandidateConfig {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields, rename_all = "kebab-case")]
 pub struct ListConfig {
-    pub segments: Vec<Ipv6Addr>,
+    pub segments: Vec<WrittenSegment>,
     pub weight: Option<u32>,
 }
 
@@ -132,7 +136,7 @@ impl CandidateConfig {
     pub(super) fn content(&self, policy: &PolicyConfig) -> CandidatePath {
         let list = |list: &ListConfig| SegmentList {
             weight: Some(list.weight.unwrap_or(1)),
-            segments: list.segments.iter().copied().map(Into::into).collect(),
+            segments: list.segments.iter().flat_map(WrittenSegment::signaled).collect(),
         };
         CandidatePath {
             preference: Some(self.preference.unwrap_or(CandidatePath::DEFAULT_PREFERENCE)),

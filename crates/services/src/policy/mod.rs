@@ -5,6 +5,7 @@
 
 mod binding;
 mod config;
+mod segment;
 mod select;
 mod signal;
 mod statics;
@@ -20,6 +21,8 @@ use slab::Slab;
 
 pub use binding::{Binding, BindingFault, binding_encapsulation};
 pub use config::{BindingSid, CandidateConfig, ListConfig, PolicyConfig};
+pub(crate) use segment::structure;
+pub use segment::{Lengths, TunnelConfig, WrittenSegment, forwarded};
 pub use select::{Candidate, ListFault, MOST_LISTS, PathOrigin, can_be_sid};
 pub use signal::{NotForUs, usable_path};
 pub(crate) use statics::Targets;
@@ -227,7 +230,8 @@ impl Services {
             let lists = policy.active().map(Candidate::valid_lists).unwrap_or_default();
             let omit_last_segment =
                 config.and_then(|c| c.omit_last_segment).unwrap_or(self.intent.omit_last_segment);
-            let policy = sidway_fib::Policy { lists, omit_last_segment };
+            let tag = config.and_then(|config| config.tag).unwrap_or_default();
+            let policy = sidway_fib::Policy { lists, omit_last_segment, tag };
             self.fib.set(Entry::Policy { id, policy });
         }
         let bindings = self.bindings(key, policy);

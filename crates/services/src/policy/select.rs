@@ -3,9 +3,10 @@
 use std::cmp::Reverse;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use sidway_fib::{Endpoint, MOST_SEGMENTS};
-use sidway_wire::{Asn, CandidatePath, PolicySegment, SegmentList};
+use sidway_fib::{Departure, MOST_SEGMENTS, Neighbor, Segment, Stranded, compress, depart};
+use sidway_wire::{Asn, CandidatePath, PolicySegment, PolicySid, SegmentList};
 
+use super::{WrittenSegment, forwarded};
 use crate::{Interface, Services};
 
 /// The most segment lists that share a policy's traffic.
@@ -27,7 +28,7 @@ pub struct Candidate {
     pub neighbor: Option<IpAddr>,
     pub content: CandidatePath,
     /// For each of its lists, the SIDs or why it is invalid.
-    pub lists: Vec<Result<Vec<Ipv6Addr>, ListFault>>,
+    pub lists: Vec<Result<Vec<Segment>, ListFault>>,
     /// It insists on its binding SID, and cannot have it (§6.2.3).
     pub lacks_binding: bool,
 }
@@ -56,6 +57,12 @@ pub enum ListFault {
     Own(Ipv6Addr),
     #[error("{0} was to be verified, and is unreachable")]
     Unverified(Ipv6Addr),
+    #[error("{0} takes the next SID from a packed entry, and that SID does not fit into one")]
+    Stranded(Ipv6Addr),
+    #[error("it needs the Generalized SRH, which is off")]
+    Generalized,
+    #[error("it is compressed, and no HMAC would hold for it")]
+    Signed,
 }
 
 impl Candidate {
@@ -114,13 +121,11 @@ impl Services {
         &mut self,
         index: usize,
         list: &SegmentList,
-    ) -> Result<Vec<Ipv6Addr>, ListFault> {
+    ) -> Result<Vec<Segment>, ListFault> {
         let sids = list.segments.iter().map(|segment| match *segment {
             PolicySegment::Label(_) => Err(ListFault::Mpls),
             PolicySegment::Other(kind) => Err(ListFault::UnknownSegment(kind)),
-            PolicySegment::Sid { sid, .. } if !can_be_sid(sid.address) => {
-                Err(ListFault::NotASid(sid.address))
-            }
+            PolicySegment::Sid { sid, .. } if let Some(fault) = self.unfit(sid) => Err(fault),
             // Routes are all that we know of other routers' SIDs.
             PolicySegment::Sid { sid, verify: true }
                 if self.sids.find_static(sid.address).is_none()
@@ -128,32 +133,54 @@ impl Services {
             {
                 Err(ListFault::Unverified(sid.address))
             }
-            PolicySegment::Sid { sid, .. } => Ok(sid.address),
+            PolicySegment::Sid { sid, .. } => Ok(forwarded(sid)),
         });
         let segments = sids.collect::<Result<Vec<_>, _>>()?;
         Err(match segments.len() {
             _ if index >= MOST_LISTS => ListFault::TooMany,
             _ if list.weight == Some(0) => ListFault::ZeroWeight,
             0 => ListFault::Empty,
+            _ if let PolicySegment::Sid { sid, .. } = list.segments[0]
+                && !matches!(sid.into(), WrittenSegment::Sid { .. }) =>
+            {
+                ListFault::NotASid(sid.address)
+            }
             1..=MOST_SEGMENTS => return self.resolve_first_sid(&segments).map(|()| segments),
             _ => ListFault::TooLong,
         })
     }
 
+    fn unfit(&self, sid: PolicySid) -> Option<ListFault> {
+        let domain = &self.intent.settings.domain;
+        Some(match WrittenSegment::from(sid) {
+            segment if segment.is_general() && !domain.generalized => ListFault::Generalized,
+            WrittenSegment::Sid { address, .. } if !can_be_sid(address) => {
+                ListFault::NotASid(address)
+            }
+            WrittenSegment::Sid { form: Some(_), .. } if domain.hmac.sign.is_some() => {
+                ListFault::Signed
+            }
+            _ => return None,
+        })
+    }
+
     /// Our own End and End.X SIDs are visited before the packet leaves.
-    pub(super) fn resolve_first_sid(&mut self, segments: &[Ipv6Addr]) -> Result<(), ListFault> {
-        for &sid in segments {
-            return match self.sids.find_static(sid).map(|own| &own.endpoint) {
-                Some(Endpoint::Node { .. }) => continue,
-                Some(Endpoint::Adjacency { interface, .. }) => {
-                    let is_up = self.interfaces.get(*interface).is_some_and(Interface::is_up);
-                    is_up.then_some(()).ok_or(ListFault::InterfaceDown(sid))
-                }
-                own if own.is_some() || self.underlay.is_own(sid) => Err(ListFault::Own(sid)),
-                _ if self.underlay.reaches(&self.fib, sid) => Ok(()),
-                _ => Err(ListFault::Unreachable(sid)),
-            };
-        }
-        Err(segments.first().map_or(ListFault::Empty, |first| ListFault::Own(*first)))
+    pub(super) fn resolve_first_sid(&mut self, segments: &[Segment]) -> Result<(), ListFault> {
+        let own = |address| {
+            let sid = self.sids.find_static(address)?;
+            Some((&sid.endpoint, sid.prefix.prefix_len()))
+        };
+        let is_up = |to: &Neighbor| self.interfaces.get(to.interface).is_some_and(Interface::is_up);
+        let path = &mut segments.to_vec();
+        let (departure, rest) = depart(path, own);
+        compress(rest, drop).map_err(|Stranded(sid)| ListFault::Stranded(sid))?;
+        Err(match departure {
+            Departure::Adjacent(_, neighbors) if neighbors.iter().any(is_up) => return Ok(()),
+            Departure::Adjacent(sid, _) => ListFault::InterfaceDown(sid),
+            Departure::Stuck(sid) => ListFault::Own(sid),
+            Departure::Routed(sid) if self.underlay.is_own(sid) => ListFault::Own(sid),
+            Departure::Routed(sid) if self.underlay.reaches(&self.fib, sid) => return Ok(()),
+            Departure::Routed(sid) => ListFault::Unreachable(sid),
+        })
     }
 }

@@ -5,7 +5,7 @@ use std::net::Ipv6Addr;
 
 use hashbrown::HashMap;
 use sidway_bgp::Rib;
-use sidway_fib::{Entry, Key, NextHop, PolicyId, SegmentList, Service, SteeringId};
+use sidway_fib::{Entry, Key, NextHop, PolicyId, Segment, SegmentList, Service, SteeringId};
 use sidway_wire::PolicyKey;
 
 use super::{ListFault, Wish};
@@ -40,6 +40,10 @@ pub(super) fn steerings(targets: &Targets) -> impl Iterator<Item = SteeringId> {
     targets.values().flatten().filter_map(NextHop::steering)
 }
 
+fn plain(addresses: &[Ipv6Addr]) -> Vec<Segment> {
+    addresses.iter().copied().map(Segment::from).collect()
+}
+
 impl Services {
     /// Works out the targets' next hops anew, and has the routes follow.
     pub(super) fn refresh_targets(&mut self, rib: &mut Rib) {
@@ -62,13 +66,12 @@ impl Services {
     fn target_hop(&mut self, target: &Target) -> Result<NextHop, Idle> {
         match *target {
             Target::Segments(ref segments) => {
-                self.resolve_first_sid(segments).map_err(Idle::Segments)?;
+                self.resolve_first_sid(&plain(segments)).map_err(Idle::Segments)?;
                 Ok(NextHop::Encapsulate { segments: segments.clone() })
             }
             Target::Policy(key, sid) => {
                 self.underlay.policies.choose(&key.into()).ok_or(Idle::Policy(key))?;
-                let service = sid.map(|sid| Service { sid, locator_bits: 128 });
-                Ok(self.steer(Wish::from(key), service))
+                Ok(self.steer(Wish::from(key), sid.map(Service::from)))
             }
         }
     }
@@ -78,11 +81,11 @@ impl Services {
     pub(crate) fn configure_bare_lists(&mut self) -> Vec<Key> {
         let mut old = std::mem::take(&mut self.policies.bare_lists);
         for sid in &self.intent.sids {
-            let Some(segments) = sid.segments.clone() else { continue };
+            let Some(segments) = sid.segments.as_deref().map(plain) else { continue };
             let fresh = || PolicyId(self.policies.owners.insert(None) as u32);
             let id = old.remove(&sid.address).unwrap_or_else(fresh);
             let lists = vec![SegmentList { weight: 1, segments }];
-            let policy = sidway_fib::Policy { lists, omit_last_segment: false };
+            let policy = sidway_fib::Policy { lists, ..Default::default() };
             self.fib.set(Entry::Policy { id, policy });
             self.policies.bare_lists.insert(sid.address, id);
         }

@@ -2,6 +2,8 @@
 
 mod arguments;
 mod bindings;
+mod config;
+mod statics;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
@@ -13,8 +15,9 @@ use sidway_fib::bridging::{self, Attachment};
 use sidway_fib::{Endpoint, Entry, Key, Payload, TableId};
 use sidway_wire::{Behavior, Esi, Family, PolicyKey, ServiceSid};
 
-use crate::{Fib, Installation, Locator, StaticSid};
+use crate::{Fib, Installation, Locator};
 use bindings::Bound;
+pub use config::{AdjacencyConfig, Flavor, LabelConfig, SidKind, StaticSid};
 
 /// What a SID is for. It stays the same over restarts.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -118,13 +121,9 @@ pub(crate) struct Static {
 }
 
 impl Static {
-    /// Outside the locators, it is a whole address.
     pub(crate) fn new(config: &StaticSid, endpoint: Endpoint, locators: &[Locator]) -> Self {
-        let home = locators
-            .iter()
-            .find_map(|l| Some((l.sid(l.function_of(config.address)?), l.name.clone())));
-        let (prefix, locator) =
-            home.map_or((config.address.into(), None), |(prefix, name)| (prefix, Some(name)));
+        let prefix = config.prefix(locators);
+        let locator = config.home(locators).map(|locator| locator.name.clone());
         Self { config: config.clone(), prefix, locator, endpoint }
     }
 }
@@ -215,7 +214,8 @@ impl Sids {
     }
 
     pub(crate) fn find_static(&self, address: Ipv6Addr) -> Option<&Static> {
-        self.statics.iter().find(|sid| sid.prefix.contains(&address))
+        let around = self.statics.iter().filter(|sid| sid.prefix.contains(&address));
+        around.max_by_key(|sid| sid.prefix.prefix_len())
     }
 
     fn prefixes(&self) -> BTreeSet<Ipv6Net> {

@@ -1,10 +1,8 @@
 //! An injected route that is a candidate path of an SR policy.
 
-use std::net::Ipv6Addr;
-
 use sidway_api::v1::{InjectedRoute, RouteKey};
 use sidway_fib::MOST_SEGMENTS;
-use sidway_services::{MOST_LISTS, can_be_sid};
+use sidway_services::{MOST_LISTS, WrittenSegment, can_be_sid};
 use sidway_wire::{
     Attributes, CandidatePath, Nlri, PolicyKey, PolicySid, SegmentList, SidStructure,
     TunnelEncapsulation,
@@ -44,16 +42,18 @@ pub(super) fn tunnel(
     }
     let mut lists = Vec::new();
     for given in &route.segment_lists {
-        let sids: Vec<Ipv6Addr> = list("segment_lists", &given.segments, "an IPv6 address")?;
-        if !(1..=MOST_SEGMENTS).contains(&sids.len())
-            || !sids.iter().copied().all(can_be_sid)
+        let written: Vec<WrittenSegment> = list("segment_lists", &given.segments, "a segment")?;
+        let segments: Vec<_> = written.iter().flat_map(WrittenSegment::signaled).collect();
+        let is_unfit =
+            |s: &_| matches!(*s, WrittenSegment::Sid { address, .. } if !can_be_sid(address));
+        if !(1..=MOST_SEGMENTS).contains(&segments.len())
+            || written.iter().any(is_unfit)
             || given.weight == Some(0)
         {
             let cause =
                 format!("each has 1 to {MOST_SEGMENTS} routable SIDs, and a weight above 0");
             return fault("segment_lists", cause);
         }
-        let segments = sids.into_iter().map(Into::into).collect();
         lists.push(SegmentList { weight: given.weight, segments });
     }
     let behavior = behavior.map(|behavior| (behavior, SidStructure::default()));

@@ -6,6 +6,8 @@ use etherparse::{IpNumber, Ipv6HeaderSlice, Ipv6RawExtHeaderSlice};
 
 use crate::api::texts;
 
+const HMAC: u8 = 5;
+
 /// Each of its parts, with a name.
 pub(super) fn describe(octets: &[u8]) -> Vec<(&'static str, String)> {
     let Ok(ip) = Ipv6HeaderSlice::from_slice(octets) else { return Vec::new() };
@@ -25,10 +27,20 @@ pub(super) fn describe(octets: &[u8]) -> Vec<(&'static str, String)> {
     )];
     if ip.next_header() == IpNumber::IPV6_ROUTE_HEADER
         && let Ok(srh) = Ipv6RawExtHeaderSlice::from_slice(&octets[ip.slice().len()..])
-        && let [next, _, _, left, last, _, _, _, list @ ..] = srh.slice()
+        && let [next, _, _, left, last, flags, high, low, ref rest @ ..] = *srh.slice()
+        && let Some((list, tlvs)) = rest.split_at_checked(16 * (usize::from(last) + 1))
     {
         let list = texts(list.as_chunks::<16>().0.iter().map(|segment| Ipv6Addr::from(*segment)));
-        let fields = format!("segments left {left}, last entry {last}, next header {next}");
+        let mut fields = format!("segments left {left}, last entry {last}, next header {next}");
+        if flags != 0 {
+            fields += &format!(", flags {flags:#04x}");
+        }
+        if let tag @ 1.. = u16::from_be_bytes([high, low]) {
+            fields += &format!(", tag {tag}");
+        }
+        if let [HMAC, _, _, _, a, b, c, d, ..] = *tlvs {
+            fields += &format!(", HMAC with key {}", u32::from_be_bytes([a, b, c, d]));
+        }
         parts.push(("", format!("SRH ({}), {fields}", list.join(", "))));
     }
     parts

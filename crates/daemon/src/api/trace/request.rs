@@ -5,7 +5,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use etherparse::{IpNumber, Ipv4Header, Ipv6Header};
 use sidway_api::v1::TraceRequest;
 use sidway_fib::{Endpoint, Probe, TableId};
-use sidway_services::SidStatus;
 use tonic::Status;
 
 use super::Trace;
@@ -22,11 +21,6 @@ pub(super) fn invalid(field: &str, cause: &str) -> Status {
     Status::invalid_argument(format!("{field}: {cause}"))
 }
 
-pub(super) fn own_sid(router: &Router, address: Ipv6Addr) -> Option<SidStatus<'_>> {
-    let mut sids = router.services.sids();
-    sids.find(|own| own.sid.as_ref().is_ok_and(|(prefix, _)| prefix.contains(&address)))
-}
-
 impl Trace {
     pub fn new(router: &Router, request: &TraceRequest) -> Result<Self, Status> {
         let address = |field, text| optional::<IpAddr>(field, text, "an IP address");
@@ -35,14 +29,21 @@ impl Trace {
             .ok_or_else(|| invalid("destination", "it is missing"))?;
         let sid = match first {
             IpAddr::V6(first) if table == TableId::GLOBAL => {
-                own_sid(router, first).map(|own| (first, own.endpoint))
+                router.services.sid_at(first).map(|(own, bits)| (first, own.endpoint, bits))
             }
             _ => None,
         };
         let then = match (address("then", &request.then)?, sid) {
             (Some(_), None) => return Err(invalid("then", "the destination is none of our SIDs")),
-            (Some(then), Some((_, endpoint))) => Some(check_next(router, endpoint, then)?),
-            (None, Some((_, endpoint))) => any_next(endpoint),
+            (then, Some((sid, endpoint, bits))) if let Some(next) = endpoint.shifted(bits, sid) => {
+                then.map_or(Ok(()), |_| {
+                    Err(invalid("then", "the SID's argument says what follows"))
+                })?;
+                check_next(router, endpoint, next.into()).ok()
+            }
+            (_, Some((_, Endpoint::CarriedLabels | Endpoint::CarriedTunnel, _))) => None,
+            (Some(then), Some((_, endpoint, _))) => Some(check_next(router, endpoint, then)?),
+            (None, Some((_, endpoint, _))) => any_next(endpoint),
             (None, None) => Some(first),
         };
         let destination = then.unwrap_or(first);
@@ -54,7 +55,7 @@ impl Trace {
         let length = if request.length == 0 { (header + PING) as u32 } else { request.length };
         let probe = Probe {
             table,
-            sid: sid.map(|(address, _)| address),
+            sid: sid.map(|(address, ..)| address),
             source: source.unwrap_or_else(|| own_address(router, table, destination)),
             destination,
             protocol: protocol(&request.protocol, destination)?,
@@ -79,7 +80,7 @@ fn check_next(router: &Router, endpoint: &Endpoint, then: IpAddr) -> Result<IpAd
         (Endpoint::Table { .. } | Endpoint::CrossConnect { .. }, _) => Ok(then),
         (Endpoint::Bridging(_), _) => Err(invalid("then", "the SID takes frames; trace a MAC")),
         (_, IpAddr::V4(_)) => Err(invalid("then", "a segment is an IPv6 address")),
-        (Endpoint::Node { .. }, IpAddr::V6(next)) if own_sid(router, next).is_some() => {
+        (Endpoint::Node { .. }, IpAddr::V6(next)) if router.services.sid_at(next).is_some() => {
             Err(invalid("then", "it is our own SID too; trace it by itself"))
         }
         _ => Ok(then),
@@ -89,7 +90,10 @@ fn check_next(router: &Router, endpoint: &Endpoint, then: IpAddr) -> Result<IpAd
 /// For a SID whose way does not depend on what follows, anything will do.
 fn any_next(endpoint: &Endpoint) -> Option<IpAddr> {
     match endpoint {
-        Endpoint::Table { .. } | Endpoint::Node { .. } | Endpoint::Bridging(_) => None,
+        Endpoint::Table { .. }
+        | Endpoint::Node { .. }
+        | Endpoint::Bridging(_)
+        | Endpoint::Lookup { .. } => None,
         Endpoint::CrossConnect { payload: sidway_fib::Payload::Ipv4, .. } => Some(SOME_IPV4.into()),
         _ => Some(SOME_IPV6.into()),
     }

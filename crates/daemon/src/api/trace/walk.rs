@@ -6,14 +6,13 @@ use ipnet::IpNet;
 use sidway_api::v1::{self, RouteStatus as Standing, TraceFailure, TraceFault, TraceOutcome};
 use sidway_bgp::Path;
 use sidway_fib::{
-    Endpoint, Fate, InterfaceId, Key, NextHop, Outcome, Payload, PolicyId, Service, SteeringId,
-    TableId,
+    Departure, Endpoint, Fate, InterfaceId, Key, Neighbor, NextHop, Outcome, Payload, PolicyId,
+    Segment, Service, SteeringId, TableId, depart,
 };
-use sidway_services::{Installation, RouteKind, RouteStatus, Wish};
+use sidway_services::{Installation, RouteKind, RouteStatus, TunnelConfig, Wish};
 use sidway_wire::Hex;
 
 use super::absence::{self, MEND_UNDERLAY};
-use super::request::own_sid;
 use super::{Trace, failure, header};
 use crate::api::forwarding::{fib_entry, next_hops, policy_hops};
 use crate::api::{Names, texts};
@@ -62,9 +61,9 @@ impl<'a> Walk<'a> {
     }
 
     fn sid(&mut self, address: Ipv6Addr) -> Ending {
-        let Some(own) = own_sid(self.router, address) else { return self.look_up() };
+        let Some((own, bits)) = self.router.services.sid_at(address) else { return self.look_up() };
         let table = match *own.endpoint {
-            Endpoint::Table { table, .. } => table,
+            Endpoint::Table { table, .. } | Endpoint::Lookup { table, .. } => table,
             _ => TableId::GLOBAL,
         };
         let action = match own.endpoint {
@@ -72,6 +71,19 @@ impl<'a> Walk<'a> {
             Endpoint::CrossConnect { .. } => "decapsulates towards one neighbor".to_owned(),
             Endpoint::Node { .. } => "looks up the next segment".to_owned(),
             Endpoint::Adjacency { .. } => "sends to the next segment by one neighbor".to_owned(),
+            Endpoint::Lookup { .. } => {
+                format!("looks up the next segment in {}", self.table_name(table))
+            }
+            Endpoint::Labels { stack, .. } => {
+                format!("goes to the next segment under the labels {}", texts(stack).join(" "))
+            }
+            Endpoint::Tunnel { tunnel, .. } => {
+                format!("goes to the next segment inside {}", TunnelConfig(*tunnel))
+            }
+            Endpoint::CarriedLabels => "pushes the labels that follow it in the SRH".to_owned(),
+            Endpoint::CarriedTunnel => {
+                "enters the IPv4 tunnel that follows it in the SRH".to_owned()
+            }
             Endpoint::Binding { .. } => "goes to the next segment inside a new header".to_owned(),
             Endpoint::Bridging(_) => {
                 format!("decapsulates a frame into {}", texts(own.service).concat())
@@ -80,6 +92,13 @@ impl<'a> Walk<'a> {
         let behavior = [vec![own.behavior.to_string()], texts(own.flavors)].concat().join(" ");
         self.step("SID", format!("{address} is our {behavior}, which {action}"));
         own.sid.iter().try_for_each(|(prefix, _)| self.check("the SID", Key::Sid(*prefix)))?;
+        if let Some(next) = own.endpoint.shifted(bits, address) {
+            self.step("shift", format!("its argument makes the next segment {next}"));
+            if !self.trace.is_whole {
+                self.trace.probe.destination = next.into();
+                return self.sid(next);
+            }
+        }
         let inner = self.trace.probe.destination;
         let unfit = if inner.is_ipv4() { Payload::Ipv6 } else { Payload::Ipv4 };
         match *own.endpoint {
@@ -91,12 +110,20 @@ impl<'a> Walk<'a> {
                 Err(failure(TraceFault::InvalidSid, cause, remedy))
             }
             Endpoint::Binding { policy, .. } => self.policy(policy, None),
-            Endpoint::CrossConnect { interface, gateway, .. }
-            | Endpoint::Adjacency { interface, gateway, .. } => {
+            Endpoint::CrossConnect { interface, gateway, .. } => {
                 self.leave(Some((interface, gateway)))
             }
             Endpoint::Bridging(_) => {
                 self.step("then", "trace the frame's MAC, to see the rest".to_owned());
+                Ok(TraceOutcome::Undecided)
+            }
+            Endpoint::Adjacency { ref neighbors, .. } => self.leave(first(neighbors)),
+            Endpoint::Labels { .. } | Endpoint::Tunnel { .. } => self.leave(None),
+            Endpoint::CarriedLabels | Endpoint::CarriedTunnel => {
+                self.step(
+                    "then",
+                    "each packet brings its own way; trace it at its headend".to_owned(),
+                );
                 Ok(TraceOutcome::Undecided)
             }
             _ if !self.trace.is_whole => {
@@ -330,30 +357,28 @@ impl<'a> Walk<'a> {
                 .into_iter()
                 .for_each(|(part, text)| self.step(part, text));
         }
-        for &sid in segments {
-            match own_sid(router, sid).map(|own| own.endpoint) {
-                Some(Endpoint::Node { .. }) => continue,
-                Some(&Endpoint::Adjacency { interface, gateway, .. }) => {
+        let own = |address| router.services.sid_at(address).map(|(own, bits)| (own.endpoint, bits));
+        let sid =
+            match depart(&mut Vec::from_iter(segments.iter().copied().map(Segment::from)), own).0 {
+                Departure::Adjacent(sid, neighbors) => {
                     self.step("underlay", format!("{sid} is our own End.X"));
-                    return self.leave(Some((interface, gateway)));
+                    return self.leave(first(neighbors));
                 }
-                _ => {}
-            }
-            let route = router.services.underlay_route(sid);
-            let Some(route) = route.filter(|route| route.hops != [NextHop::Discard]) else {
-                return match self.fate {
-                    None if router.config().backend() == Backend::None => self.leave(None),
-                    _ => {
-                        let cause = format!("the first SID, {sid}, is unreachable");
-                        Err(failure(TraceFault::UnreachableSid, cause, MEND_UNDERLAY))
-                    }
-                };
+                Departure::Routed(sid) | Departure::Stuck(sid) => sid,
             };
-            self.step("underlay", format!("{sid} matches {} ({})", route.prefix, route.kind));
-            self.check("the route to the first SID", Key::Route(TableId::GLOBAL, route.prefix))?;
-            return self.leave(adjacency(&route.hops[0], sid.into()));
-        }
-        self.leave(None)
+        let route = router.services.underlay_route(sid);
+        let Some(route) = route.filter(|route| route.hops != [NextHop::Discard]) else {
+            return match self.fate {
+                None if router.config().backend() == Backend::None => self.leave(None),
+                _ => {
+                    let cause = format!("the first SID, {sid}, is unreachable");
+                    Err(failure(TraceFault::UnreachableSid, cause, MEND_UNDERLAY))
+                }
+            };
+        };
+        self.step("underlay", format!("{sid} matches {} ({})", route.prefix, route.kind));
+        self.check("the route to the first SID", Key::Route(TableId::GLOBAL, route.prefix))?;
+        self.leave(adjacency(&route.hops[0], sid.into()))
     }
 
     /// The dataplane has the last word. Without one, `way` is what the FIB says.
@@ -395,6 +420,10 @@ impl<'a> Walk<'a> {
         }
         Ok(TraceOutcome::Sent)
     }
+}
+
+fn first(neighbors: &[Neighbor]) -> Option<(InterfaceId, IpAddr)> {
+    neighbors.first().map(|to| (to.interface, to.gateway))
 }
 
 fn adjacency(hop: &NextHop, destination: IpAddr) -> Option<(InterfaceId, IpAddr)> {

@@ -8,7 +8,7 @@ use std::collections::{BTreeSet, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::{IpNet, Ipv6Net};
-use sidway_fib::{Endpoint, Key, Payload, TableId};
+use sidway_fib::{Endpoint, Key, Neighbor, Payload, TableId};
 
 use super::OWN_METRIC;
 use super::nexthops::{Nexthops, Owner, SERIAL_MASK, Written};
@@ -44,11 +44,7 @@ impl Sids {
         let (mut singles, mut groups) = (Vec::new(), Vec::new());
         for (sid, endpoint) in &model.sids {
             match (endpoint, layout.global()) {
-                (
-                    &(Endpoint::Adjacency { interface, gateway, .. }
-                    | Endpoint::CrossConnect { interface, gateway, .. }),
-                    Some(_),
-                ) => {
+                (_, Some(_)) if let Some(Neighbor { interface, gateway }) = neighbor(endpoint) => {
                     let way = translate::on_link(interface, Some(gateway), layout);
                     singles.push((Owner::Sid(*sid), way.map_or(Nexthop::Blackhole, Nexthop::Way)));
                 }
@@ -96,6 +92,14 @@ impl Sids {
     }
 }
 
+fn neighbor(endpoint: &Endpoint) -> Option<Neighbor> {
+    match *endpoint {
+        Endpoint::Adjacency { ref neighbors, .. } => neighbors.first().copied(),
+        Endpoint::CrossConnect { interface, gateway, .. } => Some(Neighbor { interface, gateway }),
+        _ => None,
+    }
+}
+
 /// With the token that it names, if any.
 fn target(
     endpoint: &Endpoint,
@@ -107,7 +111,6 @@ fn target(
     let ipv6_token = serial.map(|serial| IPV6_TOKENS | Ipv6Addr::from_bits(serial.into()));
     let (action, vrf, token) = match *endpoint {
         Endpoint::Binding { .. } => return Some((Target::Nexthop(nexthop?), None)),
-        Endpoint::Bridging(_) => return None,
         Endpoint::Node { flavors } => (Action::Node { psp: flavors.psp }, global, None),
         Endpoint::Adjacency { .. } => {
             (Action::Adjacency(ipv6_token?), global, ipv6_token.map(IpAddr::V6))
@@ -124,6 +127,7 @@ fn target(
             let vrf = layout.vrfs.get(&table)?;
             (Action::Table(payload, vrf.table), vrf, None)
         }
+        _ => return None,
     };
     // Not on `lo`, where Linux would take the route and forget the action.
     let way = Way { device: vrf.device.index, gateway: None, encap: Some(Encap::Sid(action)) };

@@ -1,18 +1,19 @@
 //! Routes, nexthops and SIDs.
 
 use sidway_fib::{
-    Encapsulation, Endpoint, Flavors, Payload, Policy, PolicyId, SegmentList, Service, SteeringId,
+    Encapsulation, Endpoint, Flavors, Neighbor, Payload, Policy, PolicyId, SegmentList, Service,
+    SteeringId,
 };
 
 use super::*;
-use crate::Kernel;
 use crate::kernel::object::{Action, MAIN_TABLE};
 
 const SITE: &str = "10.0.2.0/24";
 
 fn policy(lists: &[(u32, &str)]) -> Entry {
-    let list = |&(weight, segment)| SegmentList { weight, segments: vec![sid(segment)] };
-    let policy = Policy { lists: lists.iter().map(list).collect(), omit_last_segment: false };
+    let list = |&(weight, segment)| SegmentList { weight, segments: vec![sid(segment).into()] };
+    let policy =
+        Policy { lists: lists.iter().map(list).collect(), omit_last_segment: false, tag: 0 };
     Entry::Policy { id: PolicyId(0), policy }
 }
 
@@ -21,7 +22,7 @@ fn steering(policy: Option<PolicyId>) -> Entry {
 }
 
 fn steer(service: &str) -> NextHop {
-    let service = Some(Service { sid: sid(service), locator_bits: 48 });
+    let service = Some(Service { sid: sid(service), locator_bits: 48, structure: None });
     NextHop::Steer { steering: SteeringId(0), service }
 }
 
@@ -145,7 +146,11 @@ fn a_cross_connect_names_a_token_that_leads_to_its_neighbor() {
 #[test]
 fn a_binding_sid_follows_its_policy() {
     let mut run = Run::new();
-    let binding = Endpoint::Binding { policy: PolicyId(0), encapsulation: Encapsulation::Full };
+    let binding = Endpoint::Binding {
+        policy: PolicyId(0),
+        encapsulation: Encapsulation::Full,
+        flavors: Flavors::default(),
+    };
     run.set([policy(&[(1, "a::"), (4, "b::")]), local("f:1::/64", binding)]);
     assert_eq!(run.kernel.ways(GLOBAL_TABLE, "f:1::/64"), ["1 Binding([a::])", "4 Binding([b::])"]);
     run.set([policy(&[])]);
@@ -154,21 +159,42 @@ fn a_binding_sid_follows_its_policy() {
 
 #[test]
 fn the_behaviors_that_are_not_offered_are_refused_by_name() {
-    let (psp, usd) = (Flavors { psp: true, usd: false }, Flavors { psp: false, usd: true });
-    let adjacency =
-        |flavors| Endpoint::Adjacency { interface: CORE, gateway: sid("fe80::2").into(), flavors };
-    let reduced = Endpoint::Binding { policy: PolicyId(0), encapsulation: Encapsulation::Reduced };
-    let refusal = |endpoint| {
-        let change = Change::Set(local("f:1::/64", endpoint));
-        Model::default().apply(change, &mut Outdated::default()).unwrap_err().to_owned()
+    let (psp, usd) =
+        (Flavors { psp: true, ..Flavors::default() }, Flavors { usd: true, ..Flavors::default() });
+    let adjacency = |flavors| Endpoint::Adjacency {
+        neighbors: vec![Neighbor { interface: CORE, gateway: sid("fe80::2").into() }],
+        flavors,
     };
-    let refused = [Endpoint::Node { flavors: usd }, adjacency(psp), adjacency(usd), reduced];
-    let offered = Kernel::supported().behaviors;
-    let others = sidway_fib::BEHAVIORS.into_iter().filter(|name| !offered.contains(*name));
-    let (ethernet, others): (Vec<_>, Vec<_>) = others.partition(|name| name.contains('2'));
-    assert_eq!(ethernet.len(), 4);
-    let expected: Vec<_> = others.iter().map(|name| format!("Linux has no {name}")).collect();
-    assert_eq!(refused.map(refusal), &expected[..]);
+    let reduced = Endpoint::Binding {
+        policy: PolicyId(0),
+        encapsulation: Encapsulation::Reduced,
+        flavors: Flavors::default(),
+    };
+    let refusal =
+        |entry| Model::default().apply(Change::Set(entry), &mut Outdated::default()).unwrap_err();
+    let sids = [
+        (Endpoint::Node { flavors: usd }, "End with USD"),
+        (adjacency(psp), "End.X with PSP"),
+        (adjacency(usd), "End.X with USD"),
+        (reduced, "End.B6.Encaps.Red"),
+        (Endpoint::CarriedLabels, "End.M"),
+        (
+            Endpoint::Adjacency { neighbors: Vec::new(), flavors: psp },
+            "End.X over a set of adjacencies",
+        ),
+    ];
+    let mut settings = Settings::default();
+    settings.domain.hmac.keys.push(sidway_fib::HmacKey { id: 1, secret: "one".to_owned() });
+    let others = [
+        (Entry::Settings(settings), "HMAC"),
+        (Entry::Policy { id: PolicyId(0), policy: Policy { tag: 1, ..Policy::default() } }, "tag"),
+        (Entry::Label { label: 16, action: sidway_fib::LabelAction::Pop }, "MPLS"),
+    ];
+    for (entry, name) in
+        sids.map(|(sid, name)| (local("f:1::/64", sid), name)).into_iter().chain(others)
+    {
+        assert_eq!(refusal(entry), format!("the kernel backend has no {name}"));
+    }
 }
 
 fn services(red: TableId, [core, far]: [u32; 2]) -> [Entry; 6] {

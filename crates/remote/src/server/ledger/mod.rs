@@ -79,7 +79,7 @@ impl Ledger {
         };
         self.ids.translate_references(&mut entry)?;
         match &mut entry {
-            Entry::Settings(_) | Entry::Route { .. } | Entry::Sid { .. } => {}
+            Entry::Settings(_) | Entry::Route { .. } | Entry::Label { .. } | Entry::Sid { .. } => {}
             Entry::Bridging(entry) => return self.translate_bridging(entry.clone(), out),
             Entry::Policy { id, .. } => id.0 = self.ids.assign(Kind::Policy, id.0),
             Entry::Steering { id, .. } => id.0 = self.ids.assign(Kind::Steering, id.0),
