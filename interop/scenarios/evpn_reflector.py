@@ -10,7 +10,7 @@ from harness.sidway import Table
 from harness.traffic import Host, arrives, await_reachable, exchange
 
 from .decoders import END_DT46
-from .evpn_routes import END_DT2M, END_DT2U, END_DX2
+from .evpn_routes import END_DT2M, END_DT2U, END_DX2, ESI
 from .network import VRFS, Network, Pe, loopback, router_id, site_prefixes
 
 REFLECTOR = 9
@@ -73,14 +73,21 @@ def routes(pe: Pe, view: str) -> dict[tuple[str, str], str]:
 def evpn_through_gobgp(lab: Lab) -> None:
     """A bridge, a pseudowire and a VRF carry traffic between the clients of a GoBGP reflector."""
     _, near, far = clients(lab)
+    dual_homed = lab.node("dual")
+    for pe in (near.pe, far.pe):
+        lab.link(pe.node, "shared", dual_homed, pe.node.name)
+        pe.add("interface", name="shared", bridge="bridge")
+        pe.add("ethernet-segment", name="shared", esi=ESI, interface="shared")
     lab.start()
     for service in near.hosts:
         exchange(near.hosts[service], far.hosts[service])
 
-    types = {"auto-discovery", "mac-ip", "inclusive-multicast", "prefix"}
-    for pe in (near.pe, far.pe):
-        equal(set(routes(pe, "received").values()), types)
-        equal(pe.neighbor(loopback(REFLECTOR))["sessions"], 1)
+    # GoBGP loses routes over communities that it does not know, so ours must have none of those.
+    types = {"auto-discovery", "mac-ip", "inclusive-multicast", "segment", "prefix"}
+    for sender, receiver in ((near.pe, far.pe), (far.pe, near.pe)):
+        becomes(lambda: routes(sender, "advertised").keys() - routes(receiver, "received"), set())
+        equal(set(routes(receiver, "received").values()), types)
+        equal(sender.neighbor(loopback(REFLECTOR))["sessions"], 1)
 
 
 def in_json(octets: bytes) -> str:

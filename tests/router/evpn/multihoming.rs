@@ -42,9 +42,7 @@ fn a_segment_has_its_three_routes_while_its_link_is_up() {
     let (mut bench, peer) = attached("");
     assert_eq!(
         bench.evpn_held(peer, 4),
-        [format!(
-            "segment esi {ESI} from 10.255.0.100, es-import:11:11:11:11:11:11, df-election:default"
-        )]
+        [format!("segment esi {ESI} from 10.255.0.100, es-import:11:11:11:11:11:11")]
     );
     assert_eq!(
         bench.evpn_held(peer, 1),

@@ -64,7 +64,8 @@ impl Services {
         let flags = ArpNd { router, overrides: true, immutable: false };
         let draft = bridge
             .mac_draft(mac, Some(address), claim)
-            .community(address.is_ipv6().then_some(EvpnCommunity::ArpNd(flags)));
+            // Only where it tells something, since GoBGP drops a route that has it.
+            .community((address.is_ipv6() && router).then_some(EvpnCommunity::ArpNd(flags)));
 
         // A host cannot draw the VRF's traffic for addresses outside its subnet.
         let host = IpNet::from(address);

@@ -172,10 +172,12 @@ impl Services {
         let (evpn, config, esi) = (&self.evpn, &segment.config, segment.config.esi);
         let draft =
             |number, kind| Draft::new(own_rd(evpn.router_id, number), kind, EvpnFields::default());
+        // The default needs none (RFC 8584 §2.2), and GoBGP drops a route that has one.
+        let election = Some(config.df_election.community()).filter(|c| *c != Default::default());
         let mut routes = vec![
             draft(0, EvpnKind::Segment { esi, originator: evpn.originator() })
                 .targets([esi.import_target()])
-                .community(EvpnCommunity::DfElection(config.df_election.community()))
+                .community(election.map(EvpnCommunity::DfElection))
                 .without_sid(),
         ];
 
