@@ -3,6 +3,7 @@
 from contextlib import ExitStack, suppress
 from itertools import count
 from pathlib import Path
+from socket import socket
 from typing import Self, TypeVar
 
 from .capture import Capture
@@ -50,6 +51,9 @@ class Lab:
         capture = Capture(node, interface, next(self._capture_numbers))
         self._cleanup.callback(capture.close)
         return capture
+
+    def close_later(self, opened: socket) -> None:
+        self._cleanup.enter_context(opened)
 
     def __enter__(self) -> Self:
         return self
