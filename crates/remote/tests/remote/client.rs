@@ -241,7 +241,7 @@ async fn what_is_newer_is_ignored_but_never_taken_for_success() {
     };
     let capabilities = Some(DataplaneCapabilities {
         backend: "p4".to_owned(),
-        behaviors: vec![behavior("End", &["usd", "next-csid"]), behavior("End.T", &[])],
+        behaviors: vec![behavior("End", &["usd", "gtp"]), behavior("End.LBS", &[])],
         features: vec!["bridges".to_owned()],
     });
     session.send(Response::Welcome(response::Welcome { capabilities, forwarding_kept: false }));

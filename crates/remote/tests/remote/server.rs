@@ -102,10 +102,10 @@ async fn what_is_newer_is_refused_and_never_misread() {
         (hops(vec![newer()]), "this kind of next hop is not known here"),
         (settings(0), "this kind of encapsulation is not known here"),
         (settings(3), "this kind of encapsulation is not known here"),
-        (sid("End.DT2U", |_| ()), r#"behavior: "End.DT2U" is not known here"#),
+        (sid("End.LBS", |_| ()), r#"behavior: "End.LBS" is not known here"#),
         (
-            sid("End", |sid| sid.flavors = vec!["psp".to_owned(), "next-csid".to_owned()]),
-            r#"flavors: "next-csid" is not known here for End"#,
+            sid("End", |sid| sid.flavors = vec!["psp".to_owned(), "gtp".to_owned()]),
+            r#"flavors: "gtp" is not known here for End"#,
         ),
         (
             DataplaneChange { requires: vec!["bridges".to_owned()], ..global() },
