@@ -85,7 +85,7 @@ def lag(node: Node, links: list[str]) -> Iterator[list[Tap]]:
 
     def relay() -> None:
         while not done.is_set():
-            ready = select.select([device, *(tap.socket for tap in taps)], [], [], 0.1)[0]
+            ready = select.select([device, *(tap.socket.fileno() for tap in taps)], [], [], 0.1)[0]
             # A link may be down, and so may the device.
             with suppress(OSError):
                 for octets in (octets for tap in taps for octets in tap.read()):

@@ -125,15 +125,15 @@ def evpn_multihoming(lab: Lab) -> None:
         links = [stack.enter_context(Tap(server.node, f"eth{n}")) for n in (1, 2)]
         beside, remote = (stack.enter_context(Tap(host.node, "eth0")) for host in (near, far))
 
-        # Twenty more MACs, all learned by pe1 alone.
-        behind = [mac(n) for n in range(100, 120)]
+        # A hundred more MACs, all learned by pe1 alone.
+        behind = [mac(n) for n in range(100, 200)]
         links[0].send(*(frame(source, mac(3)) for source in behind))
 
         def places() -> Counter[str]:
             entries = (e for e in pe3.show("evpn macs") if e["mac"] in behind)
             return Counter(" ".join(e["pes"]) for e in entries if e["state"] == "installed")
 
-        becomes(places, {" ".join(at(1, 2)): 20})
+        becomes(places, {" ".join(at(1, 2)): 100})
 
         def spread() -> list[int]:
             """How many frames, one for each of those MACs, each link gets."""
@@ -168,14 +168,15 @@ def evpn_multihoming(lab: Lab) -> None:
         writes = pe3.router()["fib_writes"]
         del members[0]
         server.node.ip("link set dev eth1 down")
-        becomes(places, {loopback(2): 20})
-        equal(spread(), [0, 20])
+        becomes(places, {loopback(2): 100})
+        equal(spread(), [0, 100])
         withdrawals = f"ipv6.src == {loopback(1)} && bgp.update.path_attribute.mp_unreach_nlri"
         check("1" in cores[2].values(withdrawals, "bgp.evpn.nlri.rt"), "no type 1 was withdrawn")
         equal(cores[2].values(withdrawals, "bgp.evpn.nlri.mac_addr") & set(behind), set())
-        check((n := pe3.router()["fib_writes"] - writes) < 5, f"{n} writes for 20 MACs")
+        # The server's own MAC and its bindings may be learned anew meanwhile, at a few writes.
+        check((n := pe3.router()["fib_writes"] - writes) < 15, f"{n} writes for 100 MACs")
         last = [owner(sid) for sid, inner in carried(cores[2]) if inner[:6].hex(":") in behind]
-        equal(last[-20:], [2] * 20)
+        equal(last[-100:], [2] * 100)
         becomes(circuits, ["down", "forwarding"])
         remote.send(broadcast := frame(mac(3), BROADCAST))
         links[1].await_once(broadcast)

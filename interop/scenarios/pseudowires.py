@@ -92,7 +92,7 @@ def pseudowire_to_linux(lab: Lab) -> None:
         (ours,) = next(i["sids"] for i in pe.show("evpn instances") if i["name"] == name)
         for address in hosts[0].addresses:
             linux.ip(f"route add {address} encap seg6 mode {mode} segs {ours} dev core")
-        for host, other, known in ((*hosts, mac(2)), (*reversed(hosts), mac(1))):
+        for host, other, known in ((hosts[0], hosts[1], mac(2)), (hosts[1], hosts[0], mac(1))):
             host.node.ip(
                 *(f"neighbor replace {a} lladdr {known} dev {interface}" for a in other.addresses)
             )
