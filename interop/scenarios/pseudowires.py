@@ -68,6 +68,8 @@ def pseudowire_to_linux(lab: Lab) -> None:
     far.node.run("ethtool --offload eth0 tx off")
     # l2encap is a route: it takes only IP, and only what is for the MAC of its own interface.
     linux.ip(f"link set dev eth0 address {mac(1)}")
+    # End.DX2 counts a tag against the MTU.
+    linux.ip("link set dev eth0 mtu 1504")
     linux.sysctl(1, "net.ipv4.ip_forward", "net.ipv6.conf.all.forwarding")
     linux.sysctl(1, "net.ipv6.conf.all.seg6_enabled", "net.ipv6.conf.core.seg6_enabled")
     linux.sysctl(0, "net.ipv4.conf.all.rp_filter", "net.ipv4.conf.default.rp_filter")
